@@ -1,0 +1,100 @@
+cmake_minimum_required(VERSION 3.24)
+project(checknn VERSION 0.1.0 LANGUAGES CXX)
+
+option(CHECKNN_PYTHON "Build the Python extension" OFF)
+option(CHECKNN_DEVELOP "Build the tests, the example and the benchmark, with warnings" OFF)
+option(CHECKNN_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+
+include(CMakePackageConfigHelpers)
+include(cmake/LibTorch.cmake)
+find_package(OpenMP REQUIRED) # Without it, at::parallel_for runs on one thread and says nothing.
+
+if(CHECKNN_DEVELOP)
+  add_compile_options(-Wall -Wextra -Wno-missing-field-initializers)
+endif()
+if(CHECKNN_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -fno-sanitize=vptr)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+# The torch wheel ships fmt, and a second copy would clash with it.
+add_library(checknn_fmt INTERFACE)
+target_compile_definitions(checknn_fmt INTERFACE FMT_HEADER_ONLY)
+if(NOT EXISTS "${CHECKNN_TORCH_ROOT}/include/fmt/format.h")
+  find_package(fmt 10 REQUIRED)
+  target_link_libraries(checknn_fmt INTERFACE fmt::fmt-header-only)
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS csrc/checknn/*/*.cpp)
+add_library(checknn SHARED ${sources})
+add_library(checknn::checknn ALIAS checknn)
+target_compile_features(checknn PUBLIC cxx_std_20)
+target_compile_options(checknn PRIVATE -fno-math-errno -fno-semantic-interposition)
+target_include_directories(checknn PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/csrc> $<INSTALL_INTERFACE:include>)
+target_link_libraries(checknn PUBLIC checknn::torch PRIVATE $<BUILD_INTERFACE:checknn_fmt>)
+target_precompile_headers(checknn PRIVATE <ATen/ATen.h> <fmt/format.h>)
+target_include_directories(checknn PRIVATE cmake/shim)
+# The flag alone, and not the compiler's library, so that we share torch's own OpenMP threads.
+separate_arguments(openmp NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
+target_compile_options(checknn PRIVATE ${openmp})
+target_link_options(checknn PRIVATE ${openmp})
+
+# One source, compiled for each instruction set. The narrowest is linked first, so that it supplies
+# any inline function that they share.
+function(add_kernels capability name)
+  add_library(kernels_${name} OBJECT csrc/checknn/kernels/cpu/kernels.cpp)
+  target_include_directories(kernels_${name} PRIVATE csrc)
+  target_link_libraries(kernels_${name} PRIVATE checknn::torch)
+  target_compile_definitions(kernels_${name} PRIVATE CPU_CAPABILITY=${capability}
+                             CPU_CAPABILITY_${capability} CHECKNN_KERNELS_NAME="${name}")
+  target_compile_options(kernels_${name} PRIVATE -fno-math-errno ${ARGN})
+  target_link_libraries(checknn PRIVATE $<BUILD_INTERFACE:$<TARGET_OBJECTS:kernels_${name}>>)
+  add_dependencies(checknn kernels_${name})
+  set_property(TARGET checknn APPEND PROPERTY LINK_DEPENDS $<TARGET_OBJECTS:kernels_${name}>)
+endfunction()
+
+add_kernels(DEFAULT portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(avx2 -mavx2 -mfma -mf16c -mtune=haswell)
+  add_kernels(AVX2 avx2 ${avx2})
+  add_kernels(AVX512 avx512 ${avx2} -mavx512f -mavx512bw -mavx512vl -mavx512dq
+              -Wno-uninitialized) # GCC 12 warns about its own intrinsics.
+endif()
+
+install(TARGETS checknn EXPORT checknnTargets LIBRARY DESTINATION lib)
+install(DIRECTORY csrc/checknn DESTINATION include FILES_MATCHING PATTERN "*.h" PATTERN cpu EXCLUDE)
+install(EXPORT checknnTargets NAMESPACE checknn:: DESTINATION lib/cmake/checknn)
+configure_package_config_file(cmake/checknnConfig.cmake.in checknnConfig.cmake INSTALL_DESTINATION lib/cmake/checknn)
+write_basic_package_version_file(checknnConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
+install(FILES cmake/LibTorch.cmake ${PROJECT_BINARY_DIR}/checknnConfig.cmake
+              ${PROJECT_BINARY_DIR}/checknnConfigVersion.cmake DESTINATION lib/cmake/checknn)
+
+if(CHECKNN_PYTHON)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+  file(GLOB bindings CONFIGURE_DEPENDS csrc/bindings/*.cpp)
+  Python_add_library(_C MODULE WITH_SOABI ${bindings})
+  target_link_libraries(_C PRIVATE checknn checknn_fmt
+    "${CHECKNN_TORCH_ROOT}/lib/${CMAKE_SHARED_LIBRARY_PREFIX}torch_python${CMAKE_SHARED_LIBRARY_SUFFIX}")
+  set_target_properties(_C PROPERTIES CXX_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN/lib" UNITY_BUILD ON)
+  set_target_properties(checknn PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib")
+  file(CONFIGURE OUTPUT torch_version.txt CONTENT "${CHECKNN_TORCH_VERSION}\n")
+  install(TARGETS _C LIBRARY DESTINATION .)
+  install(FILES ${PROJECT_BINARY_DIR}/torch_version.txt DESTINATION lib)
+else()
+  set_target_properties(checknn PROPERTIES INSTALL_RPATH "${CHECKNN_TORCH_ROOT}/lib")
+endif()
+
+if(CHECKNN_DEVELOP)
+  add_subdirectory(examples/cpp)
+  add_subdirectory(benchmarks)
+  add_subdirectory(tests/cpp)
+endif()

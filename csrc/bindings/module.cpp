@@ -1,0 +1,26 @@
+#include "bindings.h"
+#include "checknn/kernels/simd.h"
+#include "checknn/monitor/monitor.h"
+
+namespace checknn::bindings {
+namespace {
+
+// A C++ exception that crosses .backward() becomes a plain RuntimeError, so a fault leaves as a
+// Python error from the start.
+void set_environment(std::function<void(const std::string&)> log, std::function<void(Report)> raise,
+                     std::function<int64_t()> rank) {
+  detail::environment() = {std::move(log), std::move(raise), std::move(rank)};
+}
+
+}  // namespace
+}  // namespace checknn::bindings
+
+PYBIND11_MODULE(_C, module) {
+  using namespace checknn::bindings;
+  bind_values(module);
+  bind_layers(module);
+  bind_models(module);
+  module.def("set_environment", set_environment);
+  module.def("available_kernels", checknn::detail::available_kernels);
+  module.def("select_kernels", checknn::detail::select_kernels);
+}

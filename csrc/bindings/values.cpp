@@ -1,0 +1,190 @@
+// Code, Report, Stats and Monitor: the classes that Python users hold directly.
+
+#include <fmt/format.h>
+
+#include "bindings.h"
+#include "checknn/checks/method.h"
+#include "checknn/codes/code.h"
+#include "checknn/monitor/monitor.h"
+
+namespace checknn::bindings {
+namespace {
+
+using namespace pybind11::literals;
+
+void bind_code(py::module_& module) {
+  const auto state_of = [](const Code& code) {
+    return std::pair(code._taps().family, code._taps().arguments);
+  };
+  py::class_<Code>(module, "Code",
+                   "A linear error-detecting code over the reals, for vectors of any size.")
+      .def_static(
+          "dft", &Code::dft, "data"_a = 256, "parities"_a = 2, "memory"_a = 1,
+          "A terminated convolutional code with `parities` parities for each block of `data` "
+          "values. Each block also enters the parities of the next `memory` blocks.")
+      .def_static("bch", &Code::bch, "length"_a, "errors"_a,
+                  "The binary BCH code of `length` symbols that corrects `errors` errors, and so "
+                  "detects twice as many, read over the reals.")
+      .def("matrix", &Code::matrix, "size"_a, "Γ in float64: a row per parity, a column per value.")
+      .def_property_readonly("data", &Code::data, "Values in a block.")
+      .def_property_readonly("parities", &Code::parities, "Parities for each block.")
+      .def_property_readonly("memory", &Code::memory, "Later parity blocks that a block enters.")
+      .def_property_readonly(
+          "guaranteed_errors", &Code::guaranteed_errors,
+          "Any this many wrong values in a vector, or fewer, change its parities.")
+      .def("__hash__", [=](const Code& code) { return py::hash(py::str(code.str())); })
+      .def("__eq__", std::equal_to<Code>(), py::is_operator())
+      .def("__repr__", &Code::str)
+      .def(py::pickle(state_of, [](const std::pair<std::string, std::vector<int64_t>>& state) {
+        const auto& [family, given] = state;
+        return family == "bch" ? Code::bch(given.at(0), given.at(1))
+                               : Code::dft(given.at(0), given.at(1), given.at(2));
+      }));
+}
+
+// JSON has no infinity.
+std::optional<double> if_finite(double value) {
+  return std::isfinite(value) ? std::optional(value) : std::nullopt;
+}
+
+py::dict to_dict(const Report& report) {
+  return py::dict("layer"_a = report.layer, "stage"_a = to_string(report.stage),
+                  "cause"_a = to_string(report.cause), "tensor"_a = report.tensor,
+                  "locations"_a = report.locations, "syndrome"_a = if_finite(report.syndrome),
+                  "threshold"_a = if_finite(report.threshold), "repaired"_a = report.repaired,
+                  "message"_a = report.message, "rank"_a = report.rank, "host"_a = report.host);
+}
+
+Report from_dict(const py::dict& fields) {
+  const auto text = [&](const char* key) { return fields[key].cast<std::string>(); };
+  const auto number = [&](const char* key) {
+    return fields[key].cast<std::optional<double>>().value_or(
+        std::numeric_limits<double>::infinity());
+  };
+  return {.layer = text("layer"),
+          .stage = parse_stage(text("stage")),
+          .cause = parse_cause(text("cause")),
+          .tensor = text("tensor"),
+          .locations = fields["locations"].cast<std::vector<Index>>(),
+          .syndrome = number("syndrome"),
+          .threshold = number("threshold"),
+          .repaired = fields["repaired"].cast<bool>(),
+          .message = text("message"),
+          .rank = fields["rank"].cast<int64_t>(),
+          .host = text("host")};
+}
+
+py::list locations_of(const Report& report) {
+  py::list locations;
+  for (const Index& index : report.locations) {
+    locations.append(py::tuple(py::cast(index)));
+  }
+  return locations;
+}
+
+void bind_report(py::module_& module) {
+  py::class_<Report>(module, "Report", "One fault.")
+      .def_readonly("layer", &Report::layer, "The layer's qualified name.")
+      .def_property_readonly(
+          "stage", [](const Report& report) { return to_string(report.stage); },
+          "forward, backward, weight_grad, update, weights or saved_input.")
+      .def_property_readonly(
+          "cause", [](const Report& report) { return to_string(report.cause); },
+          "transient, persistent or memory.")
+      .def_readonly("tensor", &Report::tensor, "Which of the layer's tensors was wrong.")
+      .def_property_readonly("locations", locations_of,
+                             "Its first 512 wrong elements, where they are known.")
+      .def_readonly("syndrome", &Report::syndrome, "The size of the disagreement.")
+      .def_readonly("threshold", &Report::threshold,
+                    "What rounding could explain: zero for exact checks.")
+      .def_readonly("repaired", &Report::repaired, "Whether the wrong values were put right.")
+      .def_readonly("message", &Report::message, "What happened, and what to do.")
+      .def_readonly("rank", &Report::rank, "The process's rank, or 0 outside of a distributed job.")
+      .def_readonly("host", &Report::host, "The machine's name.")
+      .def("to_dict", to_dict,
+           "The report as strict JSON types: a number that is not finite becomes None.")
+      .def_static("_from_dict", from_dict)
+      .def("__str__", [](const Report& report) { return report.message; })
+      .def("__repr__",
+           [](const Report& report) { return fmt::format("<Report {}>", report.message); })
+      .def(py::pickle(&to_dict, &from_dict));
+}
+
+void bind_stats(py::module_& module) {
+  py::class_<Stats>(module, "Stats", "A monitor's counts at one moment.")
+      .def_readonly("checks", &Stats::checks, "Results that were checked.")
+      .def_readonly("cleared", &Stats::cleared, "Suspicions that turned out to be rounding.")
+      .def_readonly("faults", &Stats::faults, "Faults that were reported.")
+      .def_readonly("repaired", &Stats::repaired, "Faults that were repaired.")
+      .def_readonly("unchecked", &Stats::unchecked,
+                    "Rows, calls or steps that could not be checked.")
+      .def_readonly("unwatched", &Stats::unwatched,
+                    "Activations that could not be guarded in memory.")
+      .def("__eq__", std::equal_to<Stats>(), py::is_operator())
+      .def("__repr__", [](const Stats& stats) {
+        return fmt::format(
+            "Stats(checks={}, cleared={}, faults={}, repaired={}, unchecked={}, unwatched={})",
+            stats.checks, stats.cleared, stats.faults, stats.repaired, stats.unchecked,
+            stats.unwatched);
+      });
+}
+
+// A callback gets a report of its own, which it may keep.
+using ReportCallback = std::function<void(Report)>;
+
+void bind_monitor(py::module_& module) {
+  const auto make = [](std::string_view policy) {
+    return std::make_shared<Monitor>(parse_policy(policy));
+  };
+  const auto policy_of = [](const Monitor& monitor) {
+    return std::string(to_string(monitor.on_mismatch()));
+  };
+  py::class_<Monitor, std::shared_ptr<Monitor>>(module, "Monitor",
+                                                "Collects the faults of some layers and decides "
+                                                "what happens next. A copy or a pickle keeps the "
+                                                "policy alone.")
+      .def(py::init(make), "on_mismatch"_a = "raise")
+      .def_property(
+          "on_mismatch", policy_of,
+          [](Monitor& monitor, std::string_view policy) {
+            monitor.set_on_mismatch(parse_policy(policy));
+          },
+          "raise, log or repair.")
+      .def_property_readonly("reports", py::cpp_function(&Monitor::reports, WithoutGil()),
+                             "The latest 1,000 reports, oldest first.")
+      .def_property_readonly("stats", &Monitor::stats, "The counts so far.")
+      .def(
+          "subscribe",
+          [](Monitor& monitor, ReportCallback callback) {
+            return monitor.subscribe(std::move(callback));
+          },
+          py::arg("callback").none(false), WithoutGil(),
+          "Calls `callback` with each report, before any exception. Returns a token for "
+          "`unsubscribe`.")
+      .def("unsubscribe", &Monitor::unsubscribe, "token"_a, WithoutGil(), "Ends a subscription.")
+      .def(
+          "_defer_with",
+          [](Monitor& monitor, std::function<bool(Report)> defer) {
+            monitor._defer_with(std::move(defer));
+          },
+          WithoutGil())
+      .def("_mute", &Monitor::_mute)
+      .def("__repr__",
+           [=](const Monitor& monitor) {
+             return fmt::format("Monitor(on_mismatch='{}')", policy_of(monitor));
+           })
+      .def(py::pickle(policy_of, [=](const std::string& policy) { return make(policy); }));
+}
+
+}  // namespace
+
+void bind_values(py::module_& module) {
+  bind_code(module);
+  bind_report(module);
+  bind_stats(module);
+  bind_monitor(module);
+  module.def("method_number",
+             [](std::string_view name) { return static_cast<int>(parse_method(name)); });
+}
+
+}  // namespace checknn::bindings

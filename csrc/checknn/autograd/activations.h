@@ -1,0 +1,22 @@
+#pragma once
+
+#include "checknn/checks/elementwise.h"
+
+namespace checknn::detail {
+
+// All that there is to say about one activation. activations.cpp holds the list.
+struct ActivationDefinition {
+  std::string_view name;
+  bool saves_output;
+  at::Tensor (*forward)(const at::Tensor& input);
+  at::Tensor (*backward)(const at::Tensor& grad, const at::Tensor& saved);
+  Curve value;
+  Curve slope;  // As a function of what is saved.
+  CoarseCurve coarse_value = {};
+  CoarseCurve coarse_slope = {};
+};
+
+// Null for an unknown name.
+const ActivationDefinition* find_activation(std::string_view name, Method method);
+
+}  // namespace checknn::detail

@@ -1,0 +1,196 @@
+// S = YWᵀ + b, and the batched product of two activations.
+
+#include <ATen/ATen.h>
+#include <ATen/TensorUtils.h>
+
+#include "checknn/autograd/operation.h"
+#include "checknn/checks/product.h"
+
+namespace checknn::detail {
+namespace {
+
+Matrices transposed_rows_of(const at::Tensor& tensor) {
+  return Matrices::rows_of(tensor).transposed();
+}
+
+c10::SymDimVector folded_sizes(const at::Tensor& tensor, int64_t kept) {
+  const auto sizes = tensor.sym_sizes();
+  c10::SymDimVector folded{1};
+  for (int64_t axis = 0; axis < tensor.dim(); ++axis) {
+    if (axis < tensor.dim() - kept) {
+      folded[0] *= sizes[axis];
+    } else {
+      folded.push_back(sizes[axis]);
+    }
+  }
+  return folded;
+}
+
+// Whether the tensor, with its leading dimensions folded into one, is a column-major matrix.
+bool is_column_major(const at::Tensor& tensor) {
+  const auto sizes = folded_sizes(tensor, 1);
+  const auto strides =
+      tensor.dim() == 2
+          ? c10::SymDimVector(tensor.sym_strides().begin(), tensor.sym_strides().end())
+          : at::detail::computeStride(tensor.sym_sizes(), tensor.sym_strides(), sizes);
+  return strides && (*strides)[0] == 1 && (*strides)[1] == sizes[0];
+}
+
+bool is_row_major(const at::Tensor& matrix) {
+  return matrix.sym_stride(1) == 1 && matrix.sym_stride(0) == matrix.sym_size(1);
+}
+
+bool folds_without_copy(const at::Tensor& tensor) {
+  for (int64_t axis = 0; axis + 2 < tensor.dim() && !tensor.is_contiguous(); ++axis) {
+    if (tensor.sym_stride(axis) != tensor.sym_stride(axis + 1) * tensor.sym_size(axis + 1)) {
+      return false;
+    }
+  }
+  return true;
+}
+
+class Linear final : public Operation {
+ public:
+  Linear() : Operation("linear", {}, {.autocasts = true, .saves_sparingly = true}) {}
+
+  bool accepts(const Guard& guard, const Operands& operands) const override {
+    const auto& [input, weight, bias] = operands;
+    if (weight.dim() != 2 ||
+        (bias.defined() && (bias.dim() != 1 || bias.size(0) != weight.size(0)))) {
+      return false;
+    }
+    TORCH_CHECK(input.dim() > 0 && input.sizes().back() == weight.size(1),
+                "checknn: ", guard.name(), " takes ", weight.size(1),
+                " features in the last dimension, but the input's shape is ", input.sizes(),
+                ", so the shapes cannot be multiplied. Reshape the input or resize the layer.");
+    require_one_dtype(guard, operands);
+    return true;
+  }
+
+  bool consults_autograd(const Operands& operands) const override {
+    return operands.input.dim() > 2 && !(operands.bias.defined() && operands.input.is_contiguous());
+  }
+
+  at::Tensor forward(const Operands& operands) const override {
+    return at::linear(operands.input, operands.weight, operands.bias);
+  }
+
+  // Autograd orders each product so that a gradient is laid out as its operand is.
+  Operands backward(const at::Tensor& grad, const Operands& saved, Mask mask) const override {
+    const auto& [input, weight, bias] = saved;
+    const at::Tensor delta = grad.dim() == 2 ? grad : grad.reshape_symint(folded_sizes(grad, 1));
+    Operands gradients;
+    if (mask[kInput]) {
+      at::Tensor sigma;
+      if (mask[kWeight] || weight.requires_grad() || folds_without_copy(input)) {
+        sigma = is_column_major(input) ? weight.t().mm(delta.t()).t() : delta.mm(weight);
+      } else {
+        const auto batches = grad.reshape_symint(folded_sizes(grad, 2));
+        sigma = batches.bmm(weight.expand_symint({batches.sym_size(0), -1, -1}));
+      }
+      gradients.input = input.dim() == 2 ? sigma : sigma.reshape_symint(input.sym_sizes());
+    }
+    if (mask[kWeight]) {
+      const auto rows = input.dim() == 2 ? input : input.reshape_symint(folded_sizes(input, 1));
+      gradients.weight = is_row_major(weight) ? delta.t().mm(rows) : rows.t().mm(delta).t();
+    }
+    if (mask[kBias]) {
+      const at::Tensor& terms = input.dim() <= 2 || input.is_contiguous() ? delta : grad;
+      at::DimVector leading(terms.dim() - 1);
+      std::iota(leading.begin(), leading.end(), 0);
+      gradients.bias = terms.sum(leading);
+    }
+    return gradients;
+  }
+
+  void check_forward(const Result& output, const Operands& operands,
+                     Weights& weights) const override {
+    const auto bias = [&] { return Matrices::rows_of(operands.bias); };
+    check_product(output, {.left = Matrices::rows_of(operands.input),
+                           .right = [&] { return transposed_rows_of(operands.weight); },
+                           .layout = Matrices::rows_of,
+                           .code = output.guard.code(),
+                           .bias = operands.bias.defined() ? MakeMatrices(bias) : nullptr,
+                           .weights = &weights});
+  }
+
+  std::shared_ptr<Encoding> check_gradient(Operand of, const Result& gradient,
+                                           const at::Tensor& grad, const Operands& saved,
+                                           Weights& weights, bool wants_parities) const override {
+    if (of == kBias) {
+      check_bias_gradient(gradient, Matrices::rows_of(grad), /*roundings=*/2);
+      return nullptr;
+    }
+    // σ = δW, and G = δᵀY.
+    const bool of_input = of == kInput;
+    return check_product(
+        gradient,
+        {.left = of_input ? Matrices::rows_of(grad) : transposed_rows_of(grad),
+         .right = [&] { return Matrices::rows_of(of_input ? saved.weight : saved.input); },
+         .layout = Matrices::rows_of,
+         .code = gradient.guard.code(),
+         .weights = of_input ? &weights : nullptr,
+         .arrangement = Arrangement::rows},
+        wants_parities);
+  }
+};
+
+class BatchedProduct final : public Operation {
+ public:
+  BatchedProduct() : Operation("bmm", {}, {.autocasts = true, .saves_sparingly = true}) {}
+
+  bool accepts(const Guard& guard, const Operands& operands) const override {
+    require_one_dtype(guard, operands);
+    return true;
+  }
+
+  at::Tensor forward(const Operands& operands) const override {
+    return operands.input.bmm(operands.weight);
+  }
+
+  Operands backward(const at::Tensor& grad, const Operands& saved, Mask mask) const override {
+    return {mask[kInput] ? grad.bmm(saved.weight.transpose(1, 2)) : at::Tensor(),
+            mask[kWeight] ? saved.input.transpose(1, 2).bmm(grad) : at::Tensor()};
+  }
+
+  void check_forward(const Result& output, const Operands& operands,
+                     Weights& /*weights*/) const override {
+    check(output, batches_of(operands.input), batches_of(operands.weight));
+  }
+
+  std::shared_ptr<Encoding> check_gradient(Operand of, const Result& gradient,
+                                           const at::Tensor& grad, const Operands& saved,
+                                           Weights& /*weights*/,
+                                           bool /*wants_parities*/) const override {
+    if (of == kInput) {
+      check(gradient, batches_of(grad), batches_of(saved.weight).transposed());
+    } else {
+      check(gradient, batches_of(saved.input).transposed(), batches_of(grad));
+    }
+    return nullptr;
+  }
+
+ private:
+  static Matrices batches_of(const at::Tensor& tensor) { return Matrices::of(tensor.unsqueeze(0)); }
+
+  static void check(const Result& result, const Matrices& left, const Matrices& right) {
+    check_product(result, {.left = left,
+                           .right = [&] { return right; },
+                           .layout = batches_of,
+                           .code = result.guard.code()});
+  }
+};
+
+}  // namespace
+
+const SharedOperation& linear_operation() {
+  static const SharedOperation operation = std::make_shared<Linear>();
+  return operation;
+}
+
+const SharedOperation& bmm_operation() {
+  static const SharedOperation operation = std::make_shared<BatchedProduct>();
+  return operation;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,48 @@
+#include "checknn/autograd/operation.h"
+
+#include <ATen/ATen.h>
+
+#include "checknn/checks/product.h"
+
+namespace checknn::detail {
+
+std::vector<at::Tensor> those_wanted(const Operands& gradients, Mask mask) {
+  std::vector<at::Tensor> wanted;
+  for (const Operand of : {kInput, kWeight, kBias}) {
+    if (mask.at(of)) {
+      wanted.push_back(gradients[of]);
+    }
+  }
+  return wanted;
+}
+
+SharedOperation make_operation(std::string_view name, at::IntArrayRef arguments) {
+  if (name == "linear" || name == "bmm") {
+    return name == "linear" ? linear_operation() : bmm_operation();
+  }
+  auto operation = name == "convolution" ? convolution_operation(arguments)
+                                         : activation_operation(name, arguments);
+  TORCH_CHECK_VALUE(operation, "checknn: there is no operation '", name,
+                    "'. Was this graph saved by a later release?");
+  return operation;
+}
+
+void require_one_dtype(const Guard& guard, const Operands& operands) {
+  const auto dtype = operands.input.scalar_type();
+  for (const at::Tensor* other : {&operands.weight, &operands.bias}) {
+    TORCH_CHECK(!other->defined() || other->scalar_type() == dtype, "checknn: ", guard.name(),
+                " needs operands of the same dtype, but got ", dtype, " and ", other->scalar_type(),
+                ". Convert the input or the layer with .to(dtype).");
+  }
+}
+
+void check_bias_gradient(const Result& gradient, const Matrices& terms, int64_t roundings) {
+  check_product(gradient,
+                {.left = Matrices::rows_of(at::ones({terms.rows()}, gradient.tensor.options())),
+                 .right = [&] { return terms; },
+                 .layout = Matrices::rows_of,
+                 .code = gradient.guard.code(),
+                 .arithmetic = {.roundings = roundings}});
+}
+
+}  // namespace checknn::detail

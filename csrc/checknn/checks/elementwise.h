@@ -1,0 +1,29 @@
+#pragma once
+
+#include "checknn/checks/method.h"
+#include "checknn/checks/verdict.h"
+#include "checknn/kernels/curve.h"
+
+namespace checknn::detail {
+
+// An approximation so coarse that its error, not rounding, sets the threshold.
+struct CoarseCurve {
+  Curve::Function function;
+  double rms_error;
+};
+
+// The claim that a result is factor·f(x), element by element. The factor may be undefined.
+struct Elementwise {
+  const Curve& curve;
+  const at::Tensor& x;
+  const at::Tensor& factor;
+  Method method = Method::taylor;
+  const CoarseCurve* coarse = nullptr;  // For Method::paper.
+};
+
+void check_elementwise(const Result& result, const Elementwise& claim);
+
+// For a deterministic function of which we know nothing: runs it again and compares the bits.
+void check_by_rerun(const Result& result);
+
+}  // namespace checknn::detail

@@ -1,0 +1,24 @@
+#pragma once
+
+// Guards activations while they lie in memory: from one checked layer to the next, and from the
+// forward pass to the backward pass.
+
+#include "checknn/checks/guard.h"
+
+namespace checknn::detail {
+
+using SharedSnapshot = std::shared_ptr<const Snapshot>;
+
+// Leaves a layer's verified output for the next checked layer on this thread. Gives null if the
+// output cannot be watched.
+SharedSnapshot hand_over(Guard& guard, const at::Tensor& output);
+
+// Verifies an input, if a checked layer left it and nothing has openly changed it since. Gives its
+// snapshot, or null.
+SharedSnapshot receive(Guard& guard, const at::Tensor& input);
+
+// Verifies a tensor that the forward pass saved.
+void verify_saved(Guard& guard, const Snapshot& snapshot, const at::Tensor& saved,
+                  std::string_view name);
+
+}  // namespace checknn::detail

@@ -1,0 +1,76 @@
+#include "checknn/checks/samples.h"
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <numbers>
+
+namespace checknn::detail {
+namespace {
+
+constexpr int64_t kLongestSearch = 64;
+constexpr int64_t kFewestWitnesses = 8;
+
+template <class Word>
+uint64_t read_word(Bytes data, int64_t offset) {
+  // The offset lies in the same fallible memory as everything else.
+  Word word = 0;
+  std::memcpy(&word, data.data() + std::min<size_t>(offset, data.size() - sizeof word),
+              sizeof word);
+  return word;
+}
+
+}  // namespace
+
+uint64_t Samples::read(Bytes data, int64_t offset) const {
+  if (value_bytes_ == 4) {
+    return read_word<uint32_t>(data, offset);
+  }
+  return value_bytes_ == 8 ? read_word<uint64_t>(data, offset) : read_word<uint16_t>(data, offset);
+}
+
+// One sample comes from each of equal stretches, at a place that follows no row or column. Zeros
+// survive scaling, so a value that is not zero makes a better witness.
+void Samples::take(Bytes data, int64_t value_bytes) {
+  const int64_t size = std::ssize(data) / value_bytes;
+  value_bytes_ = value_bytes;
+  count_ = std::min(size, kCount);
+  for (int64_t i = 0; i < count_; ++i) {
+    const int64_t first = i * size / count_;
+    const int64_t length = (i + 1) * size / count_ - first;
+    const double place = std::fmod(static_cast<double>(i + 1) * std::numbers::phi, 1.0);
+    const auto start = static_cast<int64_t>(place * static_cast<double>(length));
+    for (int64_t step = 0; step < std::min(length, kLongestSearch); ++step) {
+      offsets_[i] = (first + (start + step) % length) * value_bytes;
+      values_[i] = read(data, offsets_[i]);
+      if (values_[i] != 0) {
+        break;
+      }
+    }
+  }
+}
+
+bool Samples::any_changed(Bytes data) const {
+  uint64_t difference = 0;
+  for (int64_t i = 0; i < std::min(count_, kCount); ++i) {
+    difference |= read(data, offsets_[i]) ^ values_[i];
+  }
+  return difference != 0;
+}
+
+bool Samples::most_changed(Bytes data) const {
+  const int64_t count = std::min(count_, kCount);
+  const bool skip_zeros =
+      count - std::count(values_.begin(), values_.begin() + count, 0) >= kFewestWitnesses;
+  int64_t balance = 0;
+  for (int64_t i = 0; i < count; ++i) {
+    if (read(data, offsets_[i]) != values_[i]) {
+      ++balance;
+    } else if (values_[i] != 0 || !skip_zeros) {
+      --balance;
+    }
+  }
+  return balance > 0;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,31 @@
+#pragma once
+
+#include "checknn/checks/memory.h"
+
+namespace checknn::detail {
+
+// Exact checksums of a short-lived tensor, such as an activation or a gradient, from one checked
+// use to the next. Programs edit these freely, so only a small, stray change counts as a fault.
+class Snapshot {
+ public:
+  enum class State : uint8_t { intact, edited, faulty };
+
+  struct Finding {
+    State state = State::intact;
+    Report report = {};
+    std::optional<Burst> burst = std::nullopt;
+  };
+
+  void take(const at::Tensor& tensor);
+  const Identity& identity() const { return identity_; }
+  std::span<std::byte> memory() { return checksums_.memory(); }
+
+  // The tensor must have our identity.
+  Finding verify(const at::Tensor& tensor, std::string_view name) const;
+
+ private:
+  Identity identity_;
+  Checksums checksums_;
+};
+
+}  // namespace checknn::detail

@@ -1,0 +1,47 @@
+#pragma once
+
+#include "checknn/checks/rules.h"
+#include "checknn/checks/scrub.h"
+
+namespace checknn::detail {
+
+// An optimizer's state for one parameter, by PyTorch's names for the buffers.
+using Buffers = std::map<std::string, at::Tensor>;
+
+struct Step {
+  Model owners;  // The parameter, once for each layer that holds it.
+  at::Tensor gradient;
+  Rule rule;
+  Buffers buffers;
+};
+
+// Says that an optimizer with an UpdateCheck holds these parameters.
+void attend(const Model& parameters);
+
+// Verifies the steps of one optimizer.
+class UpdateCheck {
+ public:
+  // Verifies the weights, gradients and buffers that the step will read. If it raises, nothing has
+  // changed.
+  void before(std::vector<Step> steps);
+  // Takes the buffers of the same parameters, in the same order. It verifies and adopts every
+  // parameter before it raises.
+  void after(const std::vector<Buffers>& buffers);
+
+ private:
+  struct Pending {
+    Step step;
+    Before before;
+    Identity gradient;
+    std::vector<Blend> buffers;
+  };
+
+  Stored& buffer_of(const Guarded& parameter, const std::string& name);
+  Pending prepare(Step step);
+  std::optional<Report> verify(const Pending& pending, const Buffers& buffers);
+
+  std::vector<Pending> pending_;
+  std::map<std::pair<const Slot*, std::string>, Stored> buffers_;
+};
+
+}  // namespace checknn::detail

@@ -1,0 +1,112 @@
+#include "checknn/kernels/curve.h"
+
+#include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+
+#include <array>
+#include <atomic>
+
+#include "checknn/kernels/matrices.h"
+#include "checknn/kernels/precision.h"
+#include "checknn/kernels/reference.h"
+
+namespace checknn::detail {
+namespace {
+
+// The cubics' own error: their first omitted term is at most (1/64)⁴·f⁗/24.
+constexpr double kSeriesError = 1e-7;
+// Vector maths libraries promise a few roundings; formulas such as GELU's chain several calls.
+constexpr double kRoundings = 32;
+
+// Aᵢ = f⁽ⁱ⁾(centre)/i!, by five-point differences, so that a new function needs no derivatives.
+std::array<double, kTerms> taylor_terms(Curve::Function f, double centre) {
+  constexpr double h = 1.0 / 256;
+  const double value = f(centre);
+  const double odd1 = f(centre + h) - f(centre - h);
+  const double odd2 = f(centre + 2 * h) - f(centre - 2 * h);
+  const double even1 = f(centre + h) + f(centre - h) - 2 * value;
+  const double even2 = f(centre + 2 * h) + f(centre - 2 * h) - 2 * value;
+  return {value, (8 * odd1 - odd2) / (12 * h), (16 * even1 - even2) / (24 * h * h),
+          (odd2 - 2 * odd1) / (12 * h * h * h)};
+}
+
+// Beyond the table only the line remains. Its slope is 0 or 1 for every activation, and rounding
+// it keeps a large x from magnifying the tail's last traces.
+std::array<double, kTerms> asymptote(Curve::Function f, double edge) {
+  return {f(edge), std::round((f(2 * edge) - f(edge)) / edge), 0, 0};
+}
+
+// `tensor`, laid out in memory as `model` is.
+at::Tensor aligned_with(const at::Tensor& model, const at::Tensor& tensor) {
+  if (!tensor.defined() || tensor.strides() == model.strides()) {
+    return tensor;
+  }
+  return at::empty_like(model).copy_(tensor);
+}
+
+}  // namespace
+
+Curve::Curve(Function function, Scale scale, Shape shape)
+    : function_(function), scale_(scale), shape_(shape) {
+  constexpr int kLast = kTableReach * kSegmentsPerUnit;
+  for (int segment = -kLast; segment <= kLast && shape == Shape::table; ++segment) {
+    const double centre = static_cast<double>(segment) / kSegmentsPerUnit;
+    const auto terms =
+        std::abs(segment) == kLast ? asymptote(function, centre) : taylor_terms(function, centre);
+    table_.insert(table_.end(), terms.begin(), terms.end());
+  }
+  narrow_table_.assign(table_.begin(), table_.end());
+}
+
+Margin Curve::margin(c10::ScalarType dtype) const {
+  const Precision stored = precision_of(dtype);
+  if (shape_ != Shape::table) {
+    return {.floor = stored.tiny};
+  }
+  const double error = kRoundings * precision_of(accumulator_of(dtype)).roundoff + kSeriesError;
+  const double relative = error + 4 * stored.roundoff;
+  const double on_the_way = scale_.rounds_on_the_way ? relative : error;
+  return {.relative = relative,
+          .per_input = on_the_way * scale_.per_input,
+          .absolute = on_the_way * scale_.absolute,
+          .floor = 4 * stored.tiny};
+}
+
+at::Tensor Curve::exact(const at::Tensor& x) const { return map_values(function_, x); }
+
+at::Tensor Curve::series(const at::Tensor& x) const {
+  return shape_ == Shape::table ? reference::evaluate(at::tensor(table_, at::kDouble), x)
+                                : exact(x);
+}
+
+unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor,
+                        const at::Tensor& result) const {
+  const at::Tensor results = result.is_non_overlapping_and_dense() ? result : result.contiguous();
+  const at::Tensor inputs = aligned_with(results, x);
+  const at::Tensor factors = aligned_with(results, factor);
+  const auto dtype = result.scalar_type();
+  const void* table =
+      dtype == at::kDouble ? static_cast<const void*>(table_.data()) : narrow_table_.data();
+  const Margin allowed = margin(dtype);
+  std::atomic<unsigned> flags = 0;
+  at::parallel_for(0, results.numel(), kGrain / 4, [&](int64_t begin, int64_t end) {
+    const auto start = [begin](const at::Tensor& tensor) -> const void* {
+      return static_cast<const std::byte*>(tensor.const_data_ptr()) + begin * tensor.element_size();
+    };
+    const Elements elements{start(inputs), factors.defined() ? start(factors) : nullptr,
+                            start(results), dtype, end - begin};
+    flags |= simd().compare(elements, shape_, table, allowed);
+  });
+  return flags;
+}
+
+at::Tensor map_values(Curve::Function function, const at::Tensor& x) {
+  const at::Tensor values = x.cpu().clone(at::MemoryFormat::Contiguous);
+  auto* data = values.mutable_data_ptr<double>();
+  at::parallel_for(0, values.numel(), kGrain / 16, [&](int64_t begin, int64_t end) {
+    std::transform(data + begin, data + end, data + begin, function);
+  });
+  return values.to(x.device());
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <vector>
+
+#include "checknn/kernels/simd.h"
+
+namespace checknn::detail {
+
+// A function of one variable, with the Taylor segments that let us evaluate it without ATen.
+// It must be a straight line beyond ±kTableReach.
+class Curve {
+ public:
+  using Function = double (*)(double);
+
+  // A sound kernel's error is a few roundings of |f(x)| + per_input·|x| + absolute.
+  struct Scale {
+    double per_input = 0;
+    double absolute = 0;
+    bool rounds_on_the_way = false;  // To the result's own type, even if that has 16 bits.
+  };
+
+  Curve(Function function, Scale scale, Shape shape = Shape::table);
+
+  // The error that a sound kernel for `dtype` stays within.
+  Margin margin(c10::ScalarType dtype) const;
+
+  // Both take finite float64 values.
+  at::Tensor exact(const at::Tensor& x) const;
+  at::Tensor series(const at::Tensor& x) const;
+
+  // Compares result with factor·series(x) in one pass on the CPU, and returns the flags of
+  // Simd::compare. The factor may be undefined.
+  unsigned compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result) const;
+
+ private:
+  Function function_;
+  Scale scale_;
+  Shape shape_;
+  std::vector<double> table_;
+  std::vector<float> narrow_table_;
+};
+
+// The elementwise function of a float64 tensor, computed on the CPU and returned to its device.
+at::Tensor map_values(Curve::Function function, const at::Tensor& x);
+
+}  // namespace checknn::detail

@@ -1,0 +1,67 @@
+#include "checknn/kernels/matrices.h"
+
+#include <ATen/ATen.h>
+#include <c10/util/accumulate.h>
+
+#include <algorithm>
+
+namespace checknn::detail {
+
+Matrices::Matrices(at::Tensor source, const Extents& sizes, const Extents& strides)
+    : source_(std::move(source)), sizes_(sizes), strides_(strides) {
+  if (strides_[2] != 1 && strides_[3] != 1) {
+    source_ = tensor().contiguous();
+    strides_ = {groups() * rows() * columns(), rows() * columns(), columns(), 1};
+  }
+}
+
+Matrices Matrices::rows_of(const at::Tensor& tensor) {
+  const auto sizes = tensor.sizes();
+  const int64_t columns = sizes.empty() ? 1 : sizes.back();
+  const int64_t rows = sizes.empty() ? 1 : c10::multiply_integers(sizes.begin(), sizes.end() - 1);
+  if (tensor.is_contiguous()) {
+    return {tensor, {1, 1, rows, columns}, {0, 0, columns, 1}};
+  }
+  return of(tensor.reshape({1, 1, rows, columns}));
+}
+
+Matrices Matrices::of(const at::Tensor& tensor) {
+  Extents sizes;
+  Extents strides;
+  std::ranges::copy(tensor.sizes(), sizes.begin());
+  std::ranges::copy(tensor.strides(), strides.begin());
+  return {tensor, sizes, strides};
+}
+
+Matrices Matrices::transposed() const {
+  Matrices result = *this;
+  std::swap(result.sizes_[2], result.sizes_[3]);
+  std::swap(result.strides_[2], result.strides_[3]);
+  return result;
+}
+
+Lines Matrices::lines(int64_t item, int64_t first_row, int64_t count) const {
+  const int64_t offset =
+      item / groups() * strides_[0] + item % groups() * strides_[1] + first_row * strides_[2];
+  const auto* data = static_cast<const std::byte*>(source_.const_data_ptr());
+  return {.data = data + offset * source_.element_size(),
+          .dtype = dtype(),
+          .count = count,
+          .length = columns(),
+          .stride = strides_[2],
+          .step = strides_[3]};
+}
+
+at::Tensor Matrices::tensor() const { return source_.as_strided(sizes_, strides_); }
+
+Tiling::Tile Tiling::operator[](int64_t index) const {
+  const int64_t per_item = divide_up(rows, height);
+  const int64_t first_row = index % per_item * height;
+  return {index / per_item, first_row, std::min(height, rows - first_row)};
+}
+
+int64_t tile_height(int64_t rows, bool contiguous_rows) {
+  return std::clamp<int64_t>(rows, 1, contiguous_rows ? 16 : 256);
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <array>
+
+#include "checknn/kernels/simd.h"
+
+namespace checknn::detail {
+
+// A tensor read as samples × groups matrices, each contiguous along its rows or its columns.
+// Far cheaper to make than a view. The factories copy a tensor only if its strides do not fit.
+class Matrices {
+ public:
+  // One matrix, whose rows are the tensor's last dimension.
+  static Matrices rows_of(const at::Tensor& tensor);
+  // From a tensor of samples × groups × rows × columns.
+  static Matrices of(const at::Tensor& tensor);
+
+  Matrices transposed() const;
+
+  int64_t samples() const { return sizes_[0]; }
+  int64_t groups() const { return sizes_[1]; }
+  int64_t rows() const { return sizes_[2]; }
+  int64_t columns() const { return sizes_[3]; }
+  c10::ScalarType dtype() const { return source_.scalar_type(); }
+  c10::DeviceType device() const { return source_.device().type(); }
+  bool has_contiguous_rows() const { return strides_[3] == 1; }
+
+  // Rows of matrix number `item` = sample·groups + group.
+  Lines lines(int64_t item, int64_t first_row, int64_t count) const;
+  at::Tensor tensor() const;
+
+ private:
+  using Extents = std::array<int64_t, 4>;
+  Matrices(at::Tensor source, const Extents& sizes, const Extents& strides);
+
+  at::Tensor source_;
+  Extents sizes_;
+  Extents strides_;
+};
+
+constexpr int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+// Work on fewer values than this is not worth waking a second thread.
+inline constexpr int64_t kGrain = 16384;
+
+// Splits the rows of every matrix into tiles that fit the cache, to share among threads.
+struct Tiling {
+  struct Tile {
+    int64_t item;
+    int64_t first_row;
+    int64_t rows;
+  };
+
+  int64_t items;
+  int64_t rows;
+  int64_t height;
+
+  int64_t count() const { return items * divide_up(rows, height); }
+  Tile operator[](int64_t index) const;
+  // The fewest tiles worth a thread, if each row holds this many values.
+  int64_t grain(int64_t row_length) const { return divide_up(kGrain, height * (row_length + 1)); }
+};
+
+// A tile height that suits matrices whose rows are, or are not, all contiguous.
+int64_t tile_height(int64_t rows, bool contiguous_rows);
+
+}  // namespace checknn::detail

@@ -1,0 +1,138 @@
+#include "checknn/kernels/patches.h"
+
+#include <ATen/ATen.h>
+#include <ATen/Dispatch.h>
+#include <ATen/OpMathType.h>
+
+#include <algorithm>
+
+#include "checknn/kernels/precision.h"
+
+namespace checknn::detail {
+namespace {
+
+constexpr int64_t kBandPositions = 512;
+// A band's lines are rounded up to whole vectors, which spares the kernel its slow last step.
+constexpr int64_t kVectorLines = 16;
+
+// Pads or crops one axis to exactly the pixels that the windows cover.
+at::Tensor cover(const at::Tensor& image, int64_t axis, const Slide& slide) {
+  const int64_t covered = (slide.positions - 1) * slide.stride + slide.span();
+  const int64_t before = std::max<int64_t>(slide.padding, 0);
+  std::vector<int64_t> padding(-2 * axis, 0);
+  padding[padding.size() - 2] = before;
+  padding.back() = std::max<int64_t>(covered - slide.padding - image.size(axis), 0);
+  return at::constant_pad_nd(image, padding).narrow(axis, before - slide.padding, covered);
+}
+
+}  // namespace
+
+at::Tensor Patches::windows() const {
+  return cover(cover(image, -2, down), -1, along)
+      .unfold(3, down.span(), down.stride)
+      .unfold(4, along.span(), along.stride)
+      .slice(5, 0, down.span(), down.dilation)
+      .slice(6, 0, along.span(), along.dilation)
+      .permute({0, 1, 3, 4, 2, 5, 6});
+}
+
+PatchReader::PatchReader(const Patches& patches)
+    : patches_(patches),
+      width_(patches.along.positions + (patches.along.span() - 1) / patches.along.stride),
+      band_(std::clamp<int64_t>(kBandPositions / width_, 1, patches.down.positions)),
+      height_(band_ + (patches.down.span() - 1) / patches.down.stride),
+      phases_down_(std::min(patches.down.stride, patches.down.span())),
+      phases_along_(std::min(patches.along.stride, patches.along.span())) {
+  const Slide& down = patches.down;
+  const Slide& along = patches.along;
+  std::vector<int64_t> taps;
+  for (int64_t y = 0; y < down.span(); y += down.dilation) {
+    for (int64_t x = 0; x < along.span(); x += along.dilation) {
+      const int64_t plane = y % down.stride * phases_along_ + x % along.stride;
+      taps.push_back((plane * height_ + y / down.stride) * width_ + x / along.stride);
+    }
+  }
+  offsets_.reserve(patches.columns());
+  for (int64_t channel = 0, channels = patches.image.size(2); channel < channels; ++channel) {
+    for (const int64_t tap : taps) {
+      offsets_.push_back(channel * phases_down_ * phases_along_ * height_ * width_ + tap);
+    }
+  }
+}
+
+template <class Stored, class T>
+void PatchReader::copy_band(int64_t item, int64_t first_row, T* out) const {
+  const auto sizes = patches_.image.sizes();
+  const auto strides = patches_.image.strides();
+  const Slide down = patches_.down;
+  const Slide along = patches_.along;
+  const int64_t step = along.stride * strides[4];
+  const int64_t plane_size = height_ * width_;
+  const int64_t channel_size = phases_down_ * phases_along_ * plane_size;
+  const Stored* image = patches_.image.const_data_ptr<Stored>() + item / sizes[1] * strides[0] +
+                        item % sizes[1] * strides[1];
+  std::fill_n(out, sizes[2] * channel_size + kVectorLines, T{0});
+
+  // The values of i in [0, count) for which start + i·stride lies in [0, size).
+  const auto inside = [](int64_t start, int64_t stride, int64_t size, int64_t count) {
+    return std::pair(divide_up(std::max<int64_t>(-start, 0), stride),
+                     std::min(divide_up(std::max<int64_t>(size - start, 0), stride), count));
+  };
+  for (int64_t plane = 0; plane < phases_down_ * phases_along_; ++plane) {
+    const int64_t top = first_row * down.stride + plane / phases_along_ - down.padding;
+    const int64_t left = plane % phases_along_ - along.padding;
+    const auto [first_y, end_y] = inside(top, down.stride, sizes[3], height_);
+    const auto [first_x, end_x] = inside(left, along.stride, sizes[4], width_);
+    const int64_t count = end_x - first_x;
+    for (int64_t channel = 0; channel < sizes[2] && count > 0; ++channel) {
+      for (int64_t y = first_y; y < end_y; ++y) {
+        const Stored* from = image + channel * strides[2] + (top + y * down.stride) * strides[3] +
+                             (left + first_x * along.stride) * strides[4];
+        T* to = out + channel * channel_size + plane * plane_size + y * width_ + first_x;
+        if (step == 1) {
+          std::copy_n(from, count, to);
+        } else {
+          for (int64_t x = 0; x < count; ++x) {
+            to[x] = from[x * step];
+          }
+        }
+      }
+    }
+  }
+}
+
+void PatchReader::project(const Tiling::Tile& tile, const Factors& factors, const Sums& sums,
+                          std::vector<double>& buffer) const {
+  const int64_t positions = patches_.along.positions;
+  const int64_t rows = tile.rows / positions;
+  // Lines between the end of one image row and the start of the next are computed and dropped.
+  const int64_t count = divide_up((rows - 1) * width_ + positions, kVectorLines) * kVectorLines;
+  const int64_t sum_count = (factors.rows + 1) * count;
+  const int64_t pixel_count =
+      patches_.image.size(2) * phases_down_ * phases_along_ * height_ * width_ + kVectorLines;
+  buffer.resize(std::max<size_t>(buffer.size(), sum_count + pixel_count));
+  std::fill_n(buffer.begin(), sum_count, 0.0);
+  void* pixels = buffer.data() + sum_count;
+
+  const auto dtype = patches_.image.scalar_type();
+  AT_DISPATCH_FLOATING_TYPES_AND2(at::kBFloat16, at::kHalf, dtype, "copy_band", [&] {
+    copy_band<scalar_t>(tile.item, tile.first_row / positions,
+                        static_cast<at::opmath_type<scalar_t>*>(pixels));
+  });
+  simd().project({.data = pixels,
+                  .dtype = accumulator_of(dtype),
+                  .count = count,
+                  .length = std::ssize(offsets_),
+                  .stride = 1,
+                  .offsets = offsets_.data()},
+                 factors, {buffer.data(), count, buffer.data() + factors.rows * count});
+
+  for (int64_t p = 0; p <= factors.rows; ++p) {
+    double* out = p < factors.rows ? sums.products + p * sums.stride : sums.squares;
+    for (int64_t y = 0; y < rows; ++y) {
+      std::copy_n(buffer.data() + p * count + y * width_, positions, out + y * positions);
+    }
+  }
+}
+
+}  // namespace checknn::detail

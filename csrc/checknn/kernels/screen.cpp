@@ -1,0 +1,217 @@
+#include "checknn/kernels/screen.h"
+
+#include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+
+#include <algorithm>
+#include <cmath>
+#include <mutex>
+#include <optional>
+
+#include "checknn/kernels/precision.h"
+#include "checknn/kernels/reference.h"
+
+namespace checknn::detail {
+namespace {
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+double ratio_of(double syndrome, double threshold) {
+  const double ratio = syndrome / threshold;
+  return std::isnan(ratio) ? kInfinity : ratio;
+}
+
+// Both sides of the parity equation for some rows, and room to compare them.
+struct Sides {
+  Sums predicted;
+  Sums observed;
+  double* syndromes;   // Squared, of one parity block.
+  double* thresholds;  // Likewise.
+  double* tripped;
+};
+
+Sides make_sides(int64_t parities, int64_t blocks, int64_t rows) {
+  double* predicted = tile_scratch((2 * parities + blocks + 4) * rows);
+  double* observed = predicted + (parities + 1) * rows;
+  double* rest = observed + (parities + blocks) * rows;
+  return {{predicted, rows, predicted + parities * rows},
+          {observed, rows, observed + parities * rows},
+          rest,
+          rest + rows,
+          rest + 2 * rows};
+}
+
+double bias_parity(const Encoding* bias, int64_t group, int64_t parity) {
+  if (bias == nullptr) {
+    return 0;
+  }
+  return with_accumulator(bias->parity.scalar_type(), [&]<class T>(T) -> double {
+    return static_cast<const T*>(bias->factors(group).data)[parity];
+  });
+}
+
+// Fills in the syndromes and thresholds of one parity block. False if its operands are not finite.
+bool measure_block(const ParityEquation& equation, const Tolerance& tolerance, const Sides& sides,
+                   int64_t group, int64_t block) {
+  const Code& code = equation.right.code;
+  const int64_t rows = sides.observed.stride;
+  const int64_t window = group * code.parity_blocks(equation.right.columns) + block;
+  const double right = equation.right.windows[window];
+  const double bias = equation.bias ? equation.bias->windows[window] : 0;
+  if (!std::isfinite(right + bias)) {
+    return false;
+  }
+
+  const double per_left = square(tolerance.operands) * right;
+  const double per_result = square(tolerance.result);
+  const double floor =
+      std::max(per_result * bias + square(tolerance.floor), precision_of(c10::kDouble).tiny);
+  for (int64_t m = 0; m < rows; ++m) {
+    sides.syndromes[m] = 0;
+    sides.thresholds[m] = per_left * sides.predicted.squares[m] + floor;
+  }
+  const auto [first, end] = window_of(code, block, code.data_blocks(equation.right.columns));
+  for (int64_t b = first; b < end; ++b) {
+    for (int64_t m = 0; m < rows; ++m) {
+      sides.thresholds[m] += per_result * sides.observed.squares[b * rows + m];
+    }
+  }
+  for (int64_t p = block * code.parities(); p < (block + 1) * code.parities(); ++p) {
+    const double offset = bias_parity(equation.bias, group, p);
+    for (int64_t m = 0; m < rows; ++m) {
+      sides.syndromes[m] += square(sides.observed.products[p * rows + m] -
+                                   sides.predicted.products[p * rows + m] - offset);
+    }
+  }
+  return true;
+}
+
+void compare(const ParityEquation& equation, const Tolerance& tolerance, const Sides& sides,
+             const Tiling::Tile& tile, Screening& screening) {
+  const Code& code = equation.right.code;
+  const int64_t group = tile.item % equation.result.groups();
+  const double limit = square(tolerance.widening);
+  double worst = square(screening.worst_ratio);
+  bool all_blocks = true;
+  for (int64_t block = 0; block < code.parity_blocks(equation.right.columns); ++block) {
+    if (!measure_block(equation, tolerance, sides, group, block)) {
+      all_blocks = false;
+      continue;
+    }
+    for (int64_t m = 0; m < tile.rows; ++m) {
+      // Written so that NaN fails the test, and so does Inf against Inf.
+      const bool ordinary = sides.syndromes[m] < std::min(worst, limit) * sides.thresholds[m];
+      if (ordinary || !std::isfinite(sides.predicted.squares[m])) {
+        continue;
+      }
+      screening.note(std::sqrt(sides.syndromes[m]), std::sqrt(sides.thresholds[m]));
+      worst = std::max(square(screening.worst_ratio), 1e-2);
+      sides.tripped[m] += sides.syndromes[m] < limit * sides.thresholds[m] ? 0 : 1;
+    }
+  }
+  for (int64_t m = 0; m < tile.rows; ++m) {
+    if (sides.tripped[m] > 0) {
+      screening.suspects.push_back(tile.item * equation.result.rows() + tile.first_row + m);
+    } else if (!all_blocks || !std::isfinite(sides.predicted.squares[m])) {
+      ++screening.unchecked;
+    }
+  }
+}
+
+at::Tensor all_rows(const LeftOperand& left) {
+  const auto* patches = std::get_if<Patches>(&left);
+  return patches ? patches->windows().flatten(4).flatten(2, 3) : std::get<Matrices>(left).tensor();
+}
+
+}  // namespace
+
+void Screening::note(double syndrome_here, double threshold_here) {
+  const double ratio = ratio_of(syndrome_here, threshold_here);
+  if (ratio > worst_ratio) {
+    worst_ratio = ratio;
+    syndrome = syndrome_here;
+    threshold = threshold_here;
+  }
+}
+
+void Screening::merge(const Screening& other) {
+  suspects.insert(suspects.end(), other.suspects.begin(), other.suspects.end());
+  unchecked += other.unchecked;
+  if (other.worst_ratio > 0) {
+    note(other.syndrome, other.threshold);
+  }
+}
+
+Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Encoding* observed) {
+  const Matrices& result = equation.result;
+  const Code& code = equation.right.code;
+  const auto* matrices = std::get_if<Matrices>(&equation.left);
+
+  std::optional<PatchReader> patches;
+  std::optional<reference::Projection> left_by_reference;
+  std::optional<reference::Projection> result_by_reference;
+  Tiling tiling{result.samples() * result.groups(), result.rows(), result.rows()};
+  if (uses_reference(result.device())) {
+    left_by_reference = reference::project(all_rows(equation.left), equation.right.parity);
+    result_by_reference = reference::parities(result.tensor(), code);
+  } else if (matrices != nullptr) {
+    tiling.height =
+        tile_height(result.rows(), matrices->has_contiguous_rows() && result.has_contiguous_rows());
+  } else {
+    tiling.height = patches.emplace(std::get<Patches>(equation.left)).tile_height();
+  }
+
+  const auto form_sides = [&](const Tiling::Tile& tile, std::vector<double>& buffer) {
+    const Sides sides = make_sides(code.parity_count(result.columns()),
+                                   code.data_blocks(result.columns()), tile.rows);
+    if (left_by_reference && result_by_reference) {
+      left_by_reference->copy_to(tile.item, sides.predicted);
+      result_by_reference->copy_to(tile.item, sides.observed);
+      return sides;
+    }
+    const Factors factors = equation.right.factors(tile.item % result.groups());
+    if (patches) {
+      patches->project(tile, factors, sides.predicted, buffer);
+    } else {
+      simd().project(matrices->lines(tile.item, tile.first_row, tile.rows), factors,
+                     sides.predicted);
+    }
+    encode_lines(result.lines(tile.item, tile.first_row, tile.rows), code, sides.observed);
+    return sides;
+  };
+
+  Screening screening;
+  std::mutex mutex;
+  const int64_t grain = tiling.grain(result.columns() + equation.right.parity.size(2));
+  at::parallel_for(0, tiling.count(), grain, [&](int64_t begin, int64_t end) {
+    Screening share;
+    std::vector<double> buffer;
+    for (int64_t index = begin; index < end; ++index) {
+      const auto tile = tiling[index];
+      const Sides sides = form_sides(tile, buffer);
+      compare(equation, tolerance, sides, tile, share);
+      if (observed != nullptr) {
+        observed->store(tile, sides.observed);
+      }
+    }
+    const std::scoped_lock lock(mutex);
+    screening.merge(share);
+  });
+  std::ranges::sort(screening.suspects);
+  return screening;
+}
+
+at::Tensor select_rows(const LeftOperand& left, const at::Tensor& rows) {
+  const auto* patches = std::get_if<Patches>(&left);
+  const at::Tensor source = patches ? patches->windows() : std::get<Matrices>(left).tensor();
+  const int64_t row_axes = patches ? 4 : 3;
+  std::vector<at::indexing::TensorIndex> indices(row_axes, at::indexing::None);
+  at::Tensor rest = rows.to(source.device());
+  for (int64_t axis = row_axes - 1; axis >= 0; --axis) {
+    indices[axis] = rest.remainder(source.size(axis));
+    rest = rest.div(source.size(axis), "floor");
+  }
+  return source.index(indices).flatten(1);
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,49 @@
+#pragma once
+
+#include <variant>
+#include <vector>
+
+#include "checknn/kernels/encoding.h"
+#include "checknn/kernels/patches.h"
+
+namespace checknn::detail {
+
+// The rows of a result whose parities disagree by more than rounding usually explains.
+struct Screening {
+  std::vector<int64_t> suspects;  // Rows, counted through all the matrices.
+  int64_t unchecked = 0;          // Rows with an operand that is not finite.
+  double worst_ratio = 0;         // The largest syndrome / threshold among all rows.
+  double syndrome = 0;            // Where that ratio is.
+  double threshold = 0;
+
+  void note(double syndrome_here, double threshold_here);
+  void merge(const Screening& other);
+};
+
+// For a row a of A, a block of parities of C = AB + bias has the threshold
+// widening·√(operands²·‖a‖²‖B‖² + result²·(‖C‖² + ‖bias‖²) + floor²),
+// with the norms taken over the columns that enter the block.
+struct Tolerance {
+  double operands = 0;
+  double result = 0;
+  double floor = 0;
+  double widening = 1;
+};
+
+using LeftOperand = std::variant<Matrices, Patches>;
+
+struct ParityEquation {
+  const LeftOperand& left;  // A
+  const Encoding& right;    // BΓᵀ
+  const Encoding* bias;     // bias·Γᵀ, or null
+  const Matrices& result;   // C
+};
+
+// Compares CΓᵀ with A(BΓᵀ) + bias·Γᵀ, reading A and C once. Keeps CΓᵀ in `observed`, if given.
+Screening screen(const ParityEquation& equation, const Tolerance& tolerance,
+                 Encoding* observed = nullptr);
+
+// The rows of A with these numbers.
+at::Tensor select_rows(const LeftOperand& left, const at::Tensor& rows);
+
+}  // namespace checknn::detail

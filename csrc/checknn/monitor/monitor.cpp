@@ -1,0 +1,114 @@
+#include "checknn/monitor/monitor.h"
+
+#include <fmt/format.h>
+#include <unistd.h>
+
+#include <array>
+#include <cmath>
+#include <cstdlib>
+
+namespace checknn {
+namespace {
+
+constexpr int64_t kLogLinesPerMinute = 20;
+
+std::string host_name() {
+  std::array<char, 256> name{};
+  gethostname(name.data(), name.size() - 1);
+  return name.data();
+}
+
+int64_t rank_from_launcher() {
+  const char* rank = std::getenv("RANK");
+  return rank == nullptr ? 0 : std::strtoll(rank, nullptr, /*base=*/10);
+}
+
+}  // namespace
+
+detail::Environment& detail::environment() {
+  // Never destroyed: it may hold Python objects, and outlives the interpreter.
+  static auto& instance =
+      *new Environment{[](const std::string& line) { fmt::print(stderr, "{}\n", line); },
+                       [](const Report& report) { throw ParityError(report); }, rank_from_launcher};
+  return instance;
+}
+
+std::vector<Report> Monitor::reports() const {
+  const std::scoped_lock lock(mutex_);
+  return {reports_.begin(), reports_.end()};
+}
+
+Stats Monitor::stats() const {
+  return {counters_.checks,   counters_.cleared,   counters_.faults,
+          counters_.repaired, counters_.unchecked, counters_.unwatched};
+}
+
+int64_t Monitor::subscribe(Callback callback) {
+  const std::scoped_lock lock(mutex_);
+  callbacks_.emplace(next_token_, std::move(callback));
+  return next_token_++;
+}
+
+void Monitor::unsubscribe(int64_t token) {
+  const std::scoped_lock lock(mutex_);
+  callbacks_.erase(token);
+}
+
+void Monitor::_defer_with(std::function<bool(const Report&)> defer) {
+  const std::scoped_lock lock(mutex_);
+  defer_ = std::move(defer);
+}
+
+bool Monitor::_record(Report& report) {
+  report.rank = detail::environment().rank();
+  report.host = host_name();
+  if (std::isnan(report.syndrome)) {
+    report.syndrome = std::numeric_limits<double>::infinity();
+  }
+  report.message = fmt::format("checknn: fault in {} ({}): {}", detail::printable(report.layer),
+                               to_string(report.stage), report.message);
+  ++counters_.faults;
+  counters_.repaired += report.repaired ? 1 : 0;
+
+  std::unique_lock lock(mutex_);
+  if (reports_.size() == kMostReports) {
+    reports_.pop_front();
+  }
+  reports_.push_back(report);
+  const auto callbacks = callbacks_;
+  const auto defer = defer_;
+  lock.unlock();
+
+  for (const auto& [token, callback] : callbacks) {
+    callback(report);
+  }
+  const Policy policy = policy_;
+  const bool fatal = policy == Policy::raise || (policy == Policy::repair && !report.repaired);
+  if (fatal && !(defer && defer(report))) {
+    return true;
+  }
+  if (!muted_) {
+    log(report.message);
+  }
+  return false;
+}
+
+void Monitor::log(const std::string& message) {
+  std::unique_lock lock(mutex_);
+  if (const auto now = std::chrono::steady_clock::now(); now >= log_period_end_) {
+    log_period_end_ = now + std::chrono::minutes(1);
+    log_lines_ = 0;
+  }
+  const int64_t line = ++log_lines_;
+  lock.unlock();
+  if (line <= kLogLinesPerMinute) {
+    detail::environment().log(message);
+  } else if (line == kLogLinesPerMinute + 1) {
+    detail::environment().log(
+        fmt::format("checknn: {} faults so far. Further ones in this minute are not logged: see "
+                    "the monitor's reports and stats.",
+                    counters_.faults.load()));
+  }
+}
+
+}  // namespace checknn

@@ -1,0 +1,86 @@
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <deque>
+#include <functional>
+#include <map>
+#include <mutex>
+
+#include "checknn/monitor/report.h"
+
+namespace checknn {
+
+struct Stats {
+  int64_t checks = 0;   ///< Results that were checked.
+  int64_t cleared = 0;  ///< Suspicions that turned out to be rounding.
+  int64_t faults = 0;
+  int64_t repaired = 0;
+  int64_t unchecked = 0;  ///< Rows, calls or steps that could not be checked.
+  int64_t unwatched = 0;  ///< Activations that could not be guarded while they lay in memory.
+
+  bool operator==(const Stats&) const = default;
+};
+
+namespace detail {
+
+struct Counters {
+  std::atomic<int64_t> checks, cleared, faults, repaired, unchecked, unwatched;
+};
+
+// How the library reaches the program around it. The Python bindings replace all three.
+struct Environment {
+  std::function<void(const std::string&)> log;
+  std::function<void(const Report&)> raise;
+  std::function<int64_t()> rank;
+};
+
+Environment& environment();
+
+}  // namespace detail
+
+/// Collects the faults of some layers and decides what happens next. Safe to share among threads.
+class Monitor {
+ public:
+  using Callback = std::function<void(const Report&)>;
+  static constexpr size_t kMostReports = 1000;
+
+  explicit Monitor(Policy on_mismatch = Policy::raise) : policy_(on_mismatch) {}
+
+  Policy on_mismatch() const { return policy_; }
+  void set_on_mismatch(Policy policy) { policy_ = policy; }
+
+  /// The latest kMostReports reports, oldest first.
+  std::vector<Report> reports() const;
+  Stats stats() const;
+
+  /// Calls `callback` with each report, before any exception. Returns a token for `unsubscribe`.
+  int64_t subscribe(Callback callback);
+  void unsubscribe(int64_t token);
+
+  /// Internal from here on.
+  detail::Counters& _counters() { return counters_; }
+  // Completes, keeps, announces and logs a report. True if the caller must go on to raise it.
+  [[nodiscard]] bool _record(Report& report);
+  // Offers each report that would be raised to `defer`, which returns true to raise it later.
+  void _defer_with(std::function<bool(const Report&)> defer);
+  // Stops all logging of reports, for a campaign that expects thousands.
+  void _mute() { muted_ = true; }
+
+ private:
+  void log(const std::string& message);
+
+  std::atomic<Policy> policy_;
+  std::atomic<bool> muted_ = false;
+  detail::Counters counters_;
+
+  mutable std::mutex mutex_;
+  std::deque<Report> reports_;
+  std::map<int64_t, Callback> callbacks_;
+  int64_t next_token_ = 0;
+  std::function<bool(const Report&)> defer_;
+  std::chrono::steady_clock::time_point log_period_end_;
+  int64_t log_lines_ = 0;
+};
+
+}  // namespace checknn

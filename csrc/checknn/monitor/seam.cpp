@@ -1,0 +1,30 @@
+#include "checknn/monitor/seam.h"
+
+namespace checknn::detail {
+
+void Seam::arm(std::shared_ptr<Fault> fault) {
+  const std::scoped_lock lock(mutex_);
+  faults_.push_back(std::move(fault));
+  armed_ = true;
+}
+
+void Seam::disarm(const std::shared_ptr<Fault>& fault) {
+  const std::scoped_lock lock(mutex_);
+  std::erase(faults_, fault);
+  armed_ = !faults_.empty();
+}
+
+void Seam::strike(Stage stage, std::string_view name, const at::Tensor& tensor) const {
+  std::unique_lock lock(mutex_);
+  const auto faults = faults_;
+  lock.unlock();
+  const bool is_bias = name.find("bias") != std::string_view::npos;
+  for (const auto& fault : faults) {
+    if (fault->stage == stage && fault->on_bias == is_bias &&
+        (fault->strikes++ == 0 || fault->persistent)) {
+      fault->corrupt(tensor);
+    }
+  }
+}
+
+}  // namespace checknn::detail

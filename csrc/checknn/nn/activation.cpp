@@ -1,0 +1,39 @@
+#include "checknn/nn/activation.h"
+
+#include "checknn/autograd/apply.h"
+
+namespace checknn {
+namespace {
+
+std::string_view gelu_operation(const std::string& approximate) {
+  TORCH_CHECK_VALUE(approximate == "none" || approximate == "tanh",
+                    R"(checknn: GELU's approximate must be "none" or "tanh", but got ")",
+                    approximate, '"');
+  return approximate == "tanh" ? "gelu_tanh" : "gelu";
+}
+
+}  // namespace
+
+namespace detail {
+
+ActivationLayer::ActivationLayer(std::string name, std::string_view operation, Method method,
+                                 const CheckOptions& checks)
+    : CheckedLayer(std::move(name), checks),
+      operation_(make_operation(operation, {static_cast<int64_t>(method)})) {}
+
+ActivationLayer::ActivationLayer(std::function<torch::Tensor(const torch::Tensor&)> function,
+                                 const CheckOptions& checks)
+    : CheckedLayer("Duplicated", checks), operation_(duplicated_operation(std::move(function))) {}
+
+torch::Tensor ActivationLayer::run(const torch::Tensor& input, bool in_place) const {
+  const Site site(_guard());
+  return in_place ? apply_in_place(site, operation_, input) : apply(site, operation_, {input});
+}
+
+}  // namespace detail
+
+GELUImpl::GELUImpl(const torch::nn::GELUOptions& options, const CheckOptions& checks)
+    : Activation("GELU", gelu_operation(options.approximate()), Method::taylor, checks),
+      options(options) {}
+
+}  // namespace checknn

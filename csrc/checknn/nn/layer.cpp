@@ -1,0 +1,32 @@
+#include "checknn/nn/layer.h"
+
+#include "checknn/checks/guard.h"
+
+namespace checknn {
+
+CheckedLayer::CheckedLayer(std::string name, const CheckOptions& options)
+    : guard_(detail::Guard::make(std::move(name), options.code, options.monitor)) {}
+
+CheckedLayer::CheckedLayer(const CheckedLayer& other)
+    : CheckedLayer(other.guard_->name(), {other.code(), other.monitor()}) {
+  for (auto& [name, seal] : other.guard_->export_seals()) {
+    guard_->slot(name).value.import_seal(std::move(seal));
+  }
+}
+
+CheckedLayer& CheckedLayer::operator=(const CheckedLayer& other) {
+  if (this != &other) {
+    guard_ = CheckedLayer(other).guard_;
+  }
+  return *this;
+}
+
+std::shared_ptr<Monitor> CheckedLayer::monitor() const { return guard_->shared_monitor(); }
+
+void CheckedLayer::set_monitor(std::shared_ptr<Monitor> monitor) {
+  guard_->set_monitor(std::move(monitor));
+}
+
+Code CheckedLayer::code() const { return guard_->code(); }
+
+}  // namespace checknn

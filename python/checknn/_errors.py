@@ -1,0 +1,33 @@
+"""How faults reach Python: the exception and the logger."""
+
+import logging
+from typing import NoReturn
+
+import torch.distributed as dist
+
+from . import _C
+
+
+class ParityError(RuntimeError):
+    """A fault was found. ``report`` says where, and of what kind."""
+
+    def __init__(self, report: _C.Report | str) -> None:
+        # PyTorch re-raises a worker's exception by calling its class with a message alone.
+        super().__init__(str(report))
+        if not isinstance(report, str):
+            self.report: _C.Report = report
+
+
+def _log(line: str) -> None:
+    logging.getLogger("checknn").warning("%s", line)
+
+
+def _raise(report: _C.Report) -> NoReturn:
+    raise ParityError(report)
+
+
+def _rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+
+
+_C.set_environment(_log, _raise, _rank)

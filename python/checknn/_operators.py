@@ -1,0 +1,31 @@
+"""Tells compilers the shapes that checknn's operators return."""
+
+import torch
+from torch import Tensor
+
+from . import _C
+
+
+@torch.library.register_fake("checknn::forward")
+def _forward(
+    input: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    name: str,
+    arguments: list[int],
+    *_layer: object,
+) -> Tensor:
+    return _C.plain_forward(name, arguments, input, weight, bias)
+
+
+@torch.library.register_fake("checknn::backward")
+def _backward(
+    grad: Tensor,
+    saved: Tensor,
+    weight: Tensor | None,
+    mask: list[bool],
+    name: str,
+    arguments: list[int],
+    *_layer: object,
+) -> list[Tensor]:
+    return _C.plain_backward(name, arguments, grad, saved, weight, mask)

@@ -1,0 +1,298 @@
+import copy
+import functools
+import importlib
+import math
+
+import pytest
+import torch
+from data_kinds import KINDS
+from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, flip, mlp, train_step
+from torch import nn
+from torch.optim import SGD, Adam, AdamW
+
+import checknn
+
+P = functools.partial
+VERIFIED = {
+    "sgd": P(SGD, lr=0.1),
+    "momentum": P(SGD, lr=0.1, momentum=0.9),
+    "dampening": P(SGD, lr=0.1, momentum=0.8, dampening=0.3, weight_decay=0.01),
+    "nesterov": P(SGD, lr=0.1, momentum=0.9, nesterov=True),
+    "sgd maximize": P(SGD, lr=0.01, momentum=0.9, nesterov=True, weight_decay=0.1, maximize=True),
+    "adam": P(Adam, lr=0.01, eps=1e-4),
+    "adam decay": P(Adam, lr=0.01, betas=(0.3, 0.9), eps=1e-4, weight_decay=0.1, maximize=True),
+    "amsgrad": P(Adam, lr=0.01, betas=(0.9, 0.5), eps=1e-4, amsgrad=True),
+    "adamw": P(AdamW, lr=0.01, eps=1e-4, weight_decay=0.1),
+}
+FORMS = {"single": {"foreach": False}, "foreach": {"foreach": True}, "fused": {"fused": True}}
+
+
+def rig(make=VERIFIED["momentum"], model=None, **options):
+    model = mlp() if model is None else model
+    optimizer = make(model.parameters())
+    return model, optimizer, checknn.protect(model, optimizer, **options)
+
+
+def assert_trains_alike(step, make=VERIFIED["momentum"], build=mlp, unchecked=0):
+    """Runs `step(model, optimizer)` on a plain and a checked model, then injects into the update."""
+    plain = build()
+    checked, optimizer, monitor = rig(make, copy.deepcopy(plain))
+    for model, its_optimizer in ((plain, make(plain.parameters())), (checked, optimizer)):
+        torch.manual_seed(1)
+        for _ in range(6):
+            step(model, its_optimizer)
+    assert_same_bits(checked.parameters(), plain.parameters())
+    assert_silent(monitor, unchecked)
+    assert checknn.scrub(checked) == []
+    if unchecked == 0:
+        assert_catches(checked[2], lambda: step(checked, optimizer), ("update",), add=20.0)
+
+
+@pytest.mark.parametrize("name", VERIFIED)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_every_form_of_sgd_and_adam_is_verified(name, form, dtype):
+    unverifiable = dtype == torch.float16 and form == "fused" and VERIFIED[name].func is not SGD
+    assert_trains_alike(
+        lambda model, optimizer: train_step(model, optimizer, torch.randn(16, 24).to(dtype)),
+        P(VERIFIED[name], **FORMS[form]),
+        P(mlp, dtype),
+        unchecked=24 if unverifiable else 0,
+    )
+
+
+@pytest.mark.parametrize("name", ["momentum", "adam decay", "adamw"])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("code", [checknn.Code.dft(), checknn.Code.bch(255, 1)], ids=repr)
+def test_awkward_gradients_raise_no_alarm(name, kind, code):
+    layer, optimizer, monitor = rig(P(VERIFIED[name]), nn.Linear(600, 20), code=code)
+    for _ in range(5):
+        layer.weight.grad = KINDS[kind]((20, 600))
+        optimizer.step()
+    assert_silent(monitor, unchecked=None)
+
+
+def loss_of(model):
+    return model(torch.randn(16, 24)).square().mean()
+
+
+def between(edit):
+    def step(model, optimizer):
+        optimizer.zero_grad()
+        loss_of(model).backward()
+        edit(model)
+        optimizer.step()
+
+    return step
+
+
+def accumulate(model, optimizer):
+    optimizer.zero_grad(set_to_none=False)
+    for _ in range(3):
+        loss_of(model).backward()
+    optimizer.step()
+
+
+def accumulate_and_zero_through_data(model, optimizer):
+    loss_of(model).backward()
+    for parameter in model.parameters():
+        parameter.grad.data.zero_()
+    loss_of(model).backward()
+    loss_of(model).backward()
+    optimizer.step()
+
+
+def use_twice_and_regularise(model, optimizer):
+    optimizer.zero_grad()
+    (loss_of(model) + loss_of(model) + model[0].weight[0, 0].abs()).backward()
+    optimizer.step()
+
+
+def with_closure(model, optimizer):
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_of(model)
+        loss.backward()
+        return loss
+
+    assert optimizer.step(closure) > 0
+
+
+def with_skipped_step(model, optimizer):
+    loss_of(model).backward()
+    between(loss_of)(model, optimizer)
+
+
+def with_schedule(model, optimizer):
+    between(loss_of)(model, optimizer)
+    optimizer.param_groups[0]["lr"] *= 0.7
+
+
+def with_checkpoint(model, optimizer):
+    optimizer.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    between(loss_of)(model, optimizer)
+
+
+def with_hooks(model, optimizer):
+    def halve(parameter):
+        parameter.grad.data.mul_(0.5)
+
+    def clamp(*_args):
+        with torch.no_grad():
+            model[0].weight.clamp_(-0.2, 0.2)
+
+    with (
+        model[2].weight.register_post_accumulate_grad_hook(halve),
+        optimizer.register_step_pre_hook(lambda *_: halve(model[0].weight)),
+        optimizer.register_step_post_hook(clamp),
+    ):
+        between(loss_of)(model, optimizer)
+
+
+def clamp_one_through_data(model):
+    second_largest = model[0].weight.grad.flatten().topk(2).values[1]
+    model[0].weight.grad.data.clamp_(max=second_largest)
+
+
+LOOPS = {
+    "accumulation": accumulate,
+    "old-style zeroing": accumulate_and_zero_through_data,
+    "used twice": use_twice_and_regularise,
+    "closure": with_closure,
+    "skipped step": with_skipped_step,
+    "schedule": with_schedule,
+    "resumed": with_checkpoint,
+    "hooks": with_hooks,
+    "clip norm": between(lambda model: nn.utils.clip_grad_norm_(model.parameters(), 0.01)),
+    "clip value": between(lambda model: nn.utils.clip_grad_value_(model.parameters(), 0.001)),
+    "clamp through data": between(clamp_one_through_data),
+    "mask through data": between(lambda model: model[0].weight.grad.data[3, :5].zero_()),
+}
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize("name", ["sgd", "nesterov", "adamw"])
+def test_common_training_loops(loop, name):
+    assert_trains_alike(LOOPS[loop], VERIFIED[name])
+
+
+def test_parameter_groups_and_parameters_outside_the_model():
+    def make(parameters):
+        first, *rest = parameters
+        optimizer = AdamW([{"params": [first], "lr": 0.1, "weight_decay": 0}], lr=0.001)
+        optimizer.add_param_group({"params": [*rest, nn.Parameter(torch.ones(3))]})
+        return optimizer
+
+    def step(model, optimizer):
+        optimizer.param_groups[1]["params"][-1].grad = torch.ones(3)
+        loss_of(model).backward()
+        optimizer.step()
+
+    assert_trains_alike(step, make)
+
+
+@pytest.mark.parametrize("kind", [torch.optim.RMSprop, torch.optim.Adagrad, torch.optim.LBFGS])
+def test_other_optimizers_count_as_unchecked_but_have_their_weights_verified(kind):
+    assert_trains_alike(with_closure, P(kind, lr=0.01), unchecked=24)
+    model, optimizer, _ = rig(P(kind, lr=0.01))
+    flip(model[0].weight, (1, 2), 0)
+    with caught("weights", "memory"):
+        with_closure(model, optimizer)
+
+
+def test_a_subclass_with_its_own_step_is_not_held_to_its_parents_rule():
+    class Doubled(SGD):
+        def step(self, closure=None):
+            super().step()
+            super().step()
+
+    assert_trains_alike(between(loss_of), P(Doubled, lr=0.1), unchecked=None)
+
+
+def test_sparse_gradients_count_as_unchecked():
+    model, optimizer, monitor = rig(VERIFIED["sgd"], nn.Sequential(nn.Embedding(50, 8, sparse=True), nn.Linear(8, 2)))
+    train_step(model, optimizer, torch.tensor([3, 4]))
+    assert_silent(monitor, unchecked=1)
+    assert checknn.scrub(model) == []
+
+
+@pytest.mark.parametrize("name", ["sgd", "momentum", "adamw"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_step_that_silently_does_nothing_is_a_fault(name, dtype, monkeypatch):
+    model, optimizer, _ = rig(P(VERIFIED[name], lr=1e-2 if dtype == torch.bfloat16 else 1e-6), mlp(dtype))
+    train_step(model, optimizer, torch.randn(16, 24).to(dtype))
+    kernel = "adam" if name == "adamw" else "sgd"
+    monkeypatch.setattr(importlib.import_module(f"torch.optim.{kernel}"), kernel, lambda *_, **__: None)
+    with caught("update", "persistent") as raised:
+        train_step(model, optimizer, torch.randn(16, 24).to(dtype))
+    assert "did nothing" in str(raised.value)
+
+
+@pytest.mark.parametrize("lr", [0.0, 1e-12])
+def test_a_step_that_rounds_to_nothing_is_no_fault(lr):
+    assert_trains_alike(between(loss_of), P(SGD, lr=lr))
+
+
+@pytest.mark.parametrize(("name", "buffer"), [("momentum", "momentum_buffer"), ("adamw", "exp_avg"), ("adamw", "exp_avg_sq")])
+def test_buffers_are_verified_in_the_step_and_guarded_between_steps(name, buffer, monkeypatch):
+    model, optimizer, monitor = rig(VERIFIED[name])
+    step = P(train_step, model, optimizer, torch.randn(16, 24))
+    step()
+    tensor = optimizer.state[model[0].weight][buffer]
+
+    flip(tensor, (3, 4), 0)
+    with caught("weights", "memory") as raised:
+        step()
+    assert raised.value.report.tensor == f"weight.{buffer}"
+    monitor.on_mismatch = "repair"
+    step()
+    assert monitor.stats.repaired == 1
+
+    module = importlib.import_module("torch.optim.sgd" if name == "momentum" else "torch.optim.adam")
+    kernel = module.__name__.rpartition(".")[2]
+    sound = getattr(module, kernel)
+    monkeypatch.setattr(module, kernel, lambda *a, **k: (sound(*a, **k), flip(tensor, (3, 4), 23)))
+    with caught("update") as raised:
+        step()
+    assert raised.value.report.tensor == f"weight.{buffer}"
+
+
+@pytest.mark.parametrize("passes", [1, 3])
+def test_a_gradient_that_decays_before_the_step_is_restored(passes):
+    plain = mlp()
+    model, optimizer, monitor = rig(VERIFIED["sgd"], copy.deepcopy(plain), on_mismatch="repair")
+    input = torch.randn(16, 24)
+    for i in range(passes):
+        for each in (plain, model):
+            each(input).sum().backward()
+        if i == 0:
+            flip(model[0].weight.grad, (3, 4), 27)
+    optimizer.step()
+    VERIFIED["sgd"](plain.parameters()).step()
+    assert [(r.stage, r.cause, r.tensor, r.repaired) for r in monitor.reports] == [("update", "memory", "weight.grad", True)]
+    assert_same_bits(model.parameters(), plain.parameters())
+
+
+@pytest.mark.parametrize("name", ["sgd", "momentum", "adamw"])
+@pytest.mark.parametrize("fault", [{"add": 0.01}, {"bit": 30}, {"bit": 31}, {"value": math.nan}, {"value": 1e38}], ids=str)
+@pytest.mark.parametrize("parameter", ["weight", "bias"])
+def test_one_wrong_element_is_put_right(name, fault, parameter):
+    plain = nn.Linear(600, 300)
+    layer, optimizer, monitor = rig(VERIFIED[name], copy.deepcopy(plain), on_mismatch="repair")
+    input, index = torch.randn(16, 600), (7, 411) if parameter == "weight" else (270,)
+    train_step(plain, VERIFIED[name](plain.parameters()), input)
+    with checknn.inject(layer, "update", index, parameter=parameter, **fault):
+        train_step(layer, optimizer, input)
+    assert [(r.locations, r.repaired) for r in monitor.reports] == [([index], True)]
+    torch.testing.assert_close(list(layer.parameters()), list(plain.parameters()), rtol=0, atol=3e-7)
+    train_step(layer, optimizer, input)
+    assert monitor.stats.faults == 1
+
+
+@pytest.mark.parametrize("second", [(7, 412), (7, 3), (8, 411)])
+def test_two_wrong_elements_raise_and_the_model_stays_usable(second):
+    layer, optimizer, monitor = rig(VERIFIED["sgd"], nn.Linear(600, 30), on_mismatch="repair")
+    with caught("update"), checknn.inject(layer, "update", (7, 411), add=0.5), checknn.inject(layer, "update", second, add=0.5):
+        train_step(layer, optimizer, torch.randn(16, 600))
+    train_step(layer, optimizer, torch.randn(16, 600))
+    assert (monitor.stats.faults, monitor.stats.repaired) == (1, 0)
