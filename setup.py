@@ -26,7 +26,7 @@ def torch_release(paths: list[str]) -> str | None:
 
 
 def torch_to_build_with() -> str:
-    """An isolated build hides the user's torch. Ask for the same one, so pip need not replace it."""
+    """An isolated build hides the user's torch. Ask for the same, so that pip keeps it."""
     release = torch_release([sysconfig.get_path("platlib")])
     return f"torch=={release}" if release else "torch>={}.{}".format(*OLDEST_TORCH)
 

@@ -57,17 +57,19 @@ void time_epoch(const char* folder) {
   const auto epoch = [&](torch::nn::Sequential& model, torch::optim::Optimizer& optimizer) {
     for (const auto& chosen : batches) {
       optimizer.zero_grad();
-      torch::cross_entropy_loss(model->forward(data.images.index_select(0, chosen)), data.labels.index_select(0, chosen))
+      torch::cross_entropy_loss(model->forward(data.images.index_select(0, chosen)),
+                                data.labels.index_select(0, chosen))
           .backward();
       optimizer.step();
     }
   };
-  const auto options = torch::optim::SGDOptions(0.03).momentum(0.9);
+  const auto options = torch::optim::SGDOptions(0.05).momentum(0.9);
   auto plain = classifier<torch::nn::Linear, torch::nn::Tanh>();
   auto checked = classifier<checknn::Linear, checknn::Tanh>();
   torch::optim::SGD plain_optimizer(plain->parameters(), options);
   checknn::Checked<torch::optim::SGD> checked_optimizer(*checked, options);
-  print_pairs([&] { epoch(plain, plain_optimizer); }, [&] { epoch(checked, checked_optimizer); }, /*pairs=*/5, /*repeats=*/1);
+  print_pairs([&] { epoch(plain, plain_optimizer); }, [&] { epoch(checked, checked_optimizer); },
+              /*pairs=*/5, /*repeats=*/1);
 }
 
 }  // namespace

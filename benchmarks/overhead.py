@@ -10,17 +10,21 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import fashion_mnist as fashion
 import torch
-import workloads
 from matplotlib.figure import Figure
-from timing import Ratio, interleave
 
 import checknn
+import fashion_mnist as fashion
+import workloads
+from timing import Ratio, interleave
 
 HERE = Path(__file__).parent
 SHAPES = [(1, 4096, 4096), (32, 1024, 1024), (256, 1024, 1024), (512, 768, 3072), (256, 4096, 4096)]
-AVX2_ONLY = {"ATEN_CPU_CAPABILITY": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
+AVX2_ONLY = {
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+}
 ALTERNATIVES = ("twice", "row checksum")
 
 
@@ -41,7 +45,9 @@ def result_of(plain: list[float], checked: list[float]) -> Result:
     return Result(f"{1e3 * statistics.median(plain):.3g} ms", {"checknn": Ratio.of(checked, plain)})
 
 
-def timed(make: Callable[..., workloads.Contenders], *args: object, threads: int = 2) -> Callable[[float], Result]:
+def timed(
+    make: Callable[..., workloads.Contenders], *args: object, threads: int = 2
+) -> Callable[[float], Result]:
     def measure(budget: float) -> Result:
         torch.set_num_threads(threads)
         torch.set_grad_enabled(True)
@@ -60,7 +66,9 @@ def run(command: list[str], environment: dict[str, str] | None = None) -> list[f
     return [float(word) for word in output.split()]
 
 
-def from_program(command: list[str], environment: dict[str, str] | None = None) -> Callable[[float], Result]:
+def from_program(
+    command: list[str], environment: dict[str, str] | None = None
+) -> Callable[[float], Result]:
     def measure(_budget: float) -> Result:
         times = run(command, environment)
         return result_of(times[::2], times[1::2])
@@ -100,7 +108,9 @@ def rows() -> Iterator[Row]:
     yield Row("Scaling: Linear 256×10240×10240", None, timed(workloads.linear, 256, 10240, 10240))
     yield Row("Scaling: SGD step, batch 2560", None, timed(workloads.training, workloads.SGD, 2560))
     one_thread = functools.partial(timed, threads=1)
-    yield Row("One thread: Linear 256×1024×1024", None, one_thread(workloads.linear, 256, 1024, 1024))
+    yield Row(
+        "One thread: Linear 256×1024×1024", None, one_thread(workloads.linear, 256, 1024, 1024)
+    )
     yield Row("One thread: Tanh 256×1024", None, one_thread(workloads.tanh))
     yield Row("One thread: SGD step", None, one_thread(workloads.training, workloads.SGD))
 
@@ -112,11 +122,29 @@ def plot(results: list[tuple[Row, Result]], path: Path) -> None:
     places = range(len(shown))
     ours = [result.ratios["checknn"] for _, result in shown]
     spread = [[r.median - r.low for r in ours], [r.high - r.median for r in ours]]
-    axes.barh(places, [r.median - 1 for r in ours], left=1, xerr=spread, color="#0072b2", label="checknn")
-    axes.scatter([row.target or 0 for row, _ in shown], places, marker="|", s=150, color="#d55e00", label="target", zorder=3)
+    axes.barh(
+        places, [r.median - 1 for r in ours], left=1, xerr=spread, color="#0072b2", label="checknn"
+    )
+    axes.scatter(
+        [row.target or 0 for row, _ in shown],
+        places,
+        marker="|",
+        s=150,
+        color="#d55e00",
+        label="target",
+        zorder=3,
+    )
     for name, marker in zip(ALTERNATIVES, "xo", strict=True):
         points = [(r.ratios[name].median, i) for i, (_, r) in enumerate(shown) if name in r.ratios]
-        axes.scatter([x for x, _ in points], [y for _, y in points], s=18, marker=marker, color="#777777", label=name, zorder=3)
+        axes.scatter(
+            [x for x, _ in points],
+            [y for _, y in points],
+            s=18,
+            marker=marker,
+            color="#777777",
+            label=name,
+            zorder=3,
+        )
     axes.set_yticks(places, [row.name for row, _ in shown], fontsize=9)
     axes.set(xlabel="checked / unchecked", ylim=(len(shown) - 0.4, -0.6))
     axes.axvline(1, color="black", linewidth=0.8)
@@ -150,12 +178,20 @@ def main() -> None:
         result = row.measure(args.seconds)
         results.append((row, result))
         ours = result.ratios["checknn"]
-        target = "" if row.target is None else f"{row.target:.2f}" + (", missed" if ours.median > row.target else "")
-        others = (f"{result.ratios[n].median:.2f}" if n in result.ratios else "" for n in ALTERNATIVES)
+        target = (
+            ""
+            if row.target is None
+            else f"{row.target:.2f}" + (", missed" if ours.median > row.target else "")
+        )
+        others = (
+            f"{result.ratios[n].median:.2f}" if n in result.ratios else "" for n in ALTERNATIVES
+        )
         print(f"| {' | '.join([row.name, result.plain, str(ours), target, *others])} |", flush=True)
     linear = [r.ratios["checknn"].median for row, r in results if row.name.startswith("Linear")]
     if linear:
-        print(f"\nGeometric mean of the float32 Linear rows: {statistics.geometric_mean(linear):.3f}")
+        print(
+            f"\nGeometric mean of the float32 Linear rows: {statistics.geometric_mean(linear):.3f}"
+        )
     plot(results, args.plot)
 
 

@@ -3,6 +3,7 @@
 overhead.py runs it with an allocator that returns freed memory at once.
 """
 
+import ctypes
 import gc
 import re
 from pathlib import Path
@@ -16,6 +17,7 @@ def _status(field: str) -> int:
 
 def peak(protect: bool) -> int:
     gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
     before = _status("VmRSS")
     Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
     step = workloads.training_step(workloads.SGD, protect, batch=256, width=1024)

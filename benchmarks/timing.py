@@ -1,4 +1,4 @@
-"""Times pieces of work against each other, interleaved so that the machine's moods hit all alike."""
+"""Times pieces of work against each other, interleaved so that noise hits both alike."""
 
 import dataclasses
 import statistics

@@ -4,12 +4,12 @@ import copy
 import functools
 from collections.abc import Callable
 
-import fashion_mnist as fashion
 import torch
-from timing import Work
 from torch import Tensor, nn
 
 import checknn
+import fashion_mnist as fashion
+from timing import Work
 
 Contenders = dict[str, Work]
 MakeOptimizer = Callable[..., torch.optim.Optimizer]

@@ -1,6 +1,6 @@
 """Trains on several processes. A fault on one rank makes every rank skip that step together.
 
-    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py [--fsdp]
+torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py [--fsdp]
 """
 
 import argparse
@@ -38,7 +38,9 @@ def main() -> None:
         inputs = torch.randn(64, 32)
         unlucky = (rank, step) == (1, 10)
         optimizer.zero_grad()
-        with checknn.inject(layers[2], "backward", 0, add=1) if unlucky else contextlib.nullcontext():
+        with (
+            checknn.inject(layers[2], "backward", 0, add=1) if unlucky else contextlib.nullcontext()
+        ):
             loss = nn.functional.mse_loss(model(inputs), inputs.mean(1, keepdim=True))
             loss.backward()
         try:

@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-BATCH = 128
+BATCH = 256
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 PUBLISHER = "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com"
 PUBLISHED_MD5 = {
@@ -94,7 +94,7 @@ def classifier() -> tuple[nn.Sequential, torch.optim.SGD]:
     model = nn.Sequential(
         nn.Linear(784, 512), nn.Tanh(), nn.Linear(512, 256), nn.Tanh(), nn.Linear(256, 10)
     )
-    return model, torch.optim.SGD(model.parameters(), lr=0.03, momentum=0.9)
+    return model, torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
 
 
 def batches(data: Dataset) -> Iterator[Dataset]:

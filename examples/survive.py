@@ -6,11 +6,11 @@ import random
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-import fashion_mnist as fashion
 import torch
 from torch import Tensor, nn
 
 import checknn
+import fashion_mnist as fashion
 
 Stage = Literal["forward", "backward", "weight_grad"]
 
@@ -79,7 +79,7 @@ def main() -> None:
     when = rng.choices(range(steps), k=args.faults)
     too_small = repaired = in_exponent = 0
     for step, batch in enumerate(fashion.batches(train)):
-        # A flip within rounding error cannot be told from rounding. Rehearse each, to set those aside.
+        # A tiny flip cannot be told from rounding. Rehearse each, to set those aside.
         flips: dict[tuple[int, Stage, int], Flip] = {}
         while len(flips) < when.count(step):
             flip, before = draw(rng, checked, len(batch[1])), monitor.stats.faults
@@ -101,7 +101,7 @@ def main() -> None:
         optimizer.step()
         plain_optimizer.step()
         repaired += monitor.stats.repaired - before
-        if step % 100 == 0:
+        if step % 50 == 0:
             print(f"  step {step:3}  {repaired:4} results repaired", flush=True)
 
     identical = all(map(torch.equal, checked.parameters(), clean.parameters()))

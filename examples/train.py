@@ -1,8 +1,7 @@
 """Trains a checked classifier for an epoch, and then injects one fault at each stage."""
 
-import fashion_mnist as fashion
-
 import checknn
+import fashion_mnist as fashion
 
 
 def main() -> None:
@@ -16,7 +15,7 @@ def main() -> None:
     for step, batch in enumerate(fashion.batches(train)):
         loss = fashion.backward(model, batch)
         optimizer.step()
-        if step % 100 == 0:
+        if step % 50 == 0:
             print(f"  step {step:3}  loss {loss:.3f}", flush=True)
     print(f"  test accuracy {fashion.accuracy(model, test):.1%}, {monitor.stats}\n")
 

@@ -1,9 +1,11 @@
 // A layer's guard, and the calls that go through it.
 
 #include <ATen/ATen.h>
+#include <ATen/PythonTorchFunctionTLS.h>
 #include <torch/csrc/autograd/python_variable.h>
 
 #include "bindings.h"
+#include "checknn/autograd/activations.h"
 #include "checknn/autograd/apply.h"
 
 namespace checknn::bindings {
@@ -26,13 +28,54 @@ detail::Operands operands_of(py::handle input, py::handle weight, py::handle bia
   return {tensor_of(input), tensor_of(weight), tensor_of(bias)};
 }
 
-at::Tensor apply(Guard& guard, std::string_view name, const std::vector<int64_t>& arguments,
-                 py::handle input, py::handle weight, py::handle bias, std::string_view weight_name,
-                 std::string_view bias_name) {
-  const auto operands = operands_of(input, weight, bias);
-  const py::gil_scoped_release without_gil;
-  return detail::apply_by_name({&guard, guard.handle(), weight_name, bias_name}, name, arguments,
-                               operands);
+std::string_view text_of(PyObject* object) {
+  Py_ssize_t size = 0;
+  const char* text = PyUnicode_AsUTF8AndSize(object, &size);
+  if (text == nullptr) {
+    throw py::error_already_set();
+  }
+  return {text, static_cast<size_t>(size)};
+}
+
+bool has_torch_function(PyObject* operand) {
+  return operand != Py_None && !THPVariable_CheckExact(operand) &&
+         py::module_::import("torch.overrides")
+             .attr("has_torch_function_unary")(py::handle(operand))
+             .cast<bool>();
+}
+
+// apply(name, arguments, input, weight, bias, weight_name, bias_name), bound to a guard. It gives
+// None if an operand has a __torch_function__. Every call of every layer comes through here, so it
+// does without pybind11's argument matching, which costs as much as checking a small layer.
+PyObject* apply(PyObject* capsule, PyObject* const* given, Py_ssize_t count) {
+  HANDLE_TH_ERRORS
+  TORCH_CHECK_TYPE(count == 7, "checknn: apply takes 7 arguments");
+  if (at::impl::torch_function_mode_enabled() ||
+      std::any_of(given + 2, given + 5, has_torch_function)) {
+    Py_RETURN_NONE;
+  }
+  Guard& guard = **static_cast<std::shared_ptr<Guard>*>(PyCapsule_GetPointer(capsule, nullptr));
+  const detail::Site site(&guard, guard.handle(), text_of(given[5]), text_of(given[6]));
+  const std::string_view name = text_of(given[0]);
+  const auto arguments =
+      py::len(given[1]) == 0 ? std::vector<int64_t>() : py::cast<std::vector<int64_t>>(given[1]);
+  const auto operands = operands_of(given[2], given[3], given[4]);
+  at::Tensor output;
+  {
+    const py::gil_scoped_release without_gil;
+    output = detail::apply_by_name(site, name, arguments, operands);
+  }
+  return THPVariable_Wrap(std::move(output));
+  END_HANDLE_TH_ERRORS
+}
+
+py::object bind_apply(const std::shared_ptr<Guard>& guard) {
+  static PyMethodDef method{"apply",
+                            reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(apply)),
+                            METH_FASTCALL, nullptr};
+  const py::capsule owner(new std::shared_ptr<Guard>(guard),
+                          [](void* held) { delete static_cast<std::shared_ptr<Guard>*>(held); });
+  return py::reinterpret_steal<py::object>(PyCFunction_New(&method, owner.ptr()));
 }
 
 at::Tensor duplicate(Guard& guard, std::function<at::Tensor(const at::Tensor&)> function,
@@ -80,6 +123,13 @@ std::vector<at::Tensor> plain_backward(std::string_view name, const std::vector<
                       mask);
 }
 
+// What a method takes tanh to be, for plotting.
+at::Tensor approximate_tanh(std::string_view name, const at::Tensor& x) {
+  const Method method = parse_method(name);
+  const auto& definition = *detail::find_activation("tanh", method);
+  return detail::approximate(definition.value, method, &definition.coarse_value, x.to(at::kDouble));
+}
+
 }  // namespace
 
 void bind_layers(py::module_& module) {
@@ -90,12 +140,13 @@ void bind_layers(py::module_& module) {
       .def_property("name", unlocked(&Guard::name), unlocked(&Guard::set_name))
       .def_property("code", &Guard::code, &Guard::set_code)
       .def_property("monitor", unlocked(&Guard::shared_monitor), unlocked(&Guard::set_monitor))
-      .def("apply", apply)
+      .def("bind_apply", bind_apply)
       .def("duplicate", duplicate, WithoutGil())
       .def("skip", &Guard::skip, WithoutGil())
       .def("export_seals", export_seals, WithoutGil())
       .def("import_seals", import_seals, WithoutGil())
       .def("memory", memory_of, WithoutGil());
+  module.def("approximate_tanh", approximate_tanh);
   module.def("plain_forward", plain_forward);
   module.def("plain_backward", plain_backward);
   module.def("is_checkable", [](const at::Tensor& tensor) { return detail::is_checkable(tensor); });

@@ -8,8 +8,9 @@ namespace {
 // A C++ exception that crosses .backward() becomes a plain RuntimeError, so a fault leaves as a
 // Python error from the start.
 void set_environment(std::function<void(const std::string&)> log, std::function<void(Report)> raise,
-                     std::function<int64_t()> rank) {
-  detail::environment() = {std::move(log), std::move(raise), std::move(rank)};
+                     std::function<int64_t()> rank, std::function<bool()> is_nudging) {
+  detail::environment() = {std::move(log), std::move(raise), std::move(rank),
+                           std::move(is_nudging)};
 }
 
 }  // namespace

@@ -50,7 +50,8 @@ std::optional<double> if_finite(double value) {
 py::dict to_dict(const Report& report) {
   return py::dict("layer"_a = report.layer, "stage"_a = to_string(report.stage),
                   "cause"_a = to_string(report.cause), "tensor"_a = report.tensor,
-                  "locations"_a = report.locations, "syndrome"_a = if_finite(report.syndrome),
+                  "locations"_a = report.locations, "rows"_a = report.rows,
+                  "syndrome"_a = if_finite(report.syndrome),
                   "threshold"_a = if_finite(report.threshold), "repaired"_a = report.repaired,
                   "message"_a = report.message, "rank"_a = report.rank, "host"_a = report.host);
 }
@@ -66,6 +67,7 @@ Report from_dict(const py::dict& fields) {
           .cause = parse_cause(text("cause")),
           .tensor = text("tensor"),
           .locations = fields["locations"].cast<std::vector<Index>>(),
+          .rows = fields["rows"].cast<int64_t>(),
           .syndrome = number("syndrome"),
           .threshold = number("threshold"),
           .repaired = fields["repaired"].cast<bool>(),
@@ -94,6 +96,8 @@ void bind_report(py::module_& module) {
       .def_readonly("tensor", &Report::tensor, "Which of the layer's tensors was wrong.")
       .def_property_readonly("locations", locations_of,
                              "Its first 512 wrong elements, where they are known.")
+      .def_readonly("rows", &Report::rows,
+                    "How many rows of a result were found wrong: zero for memory.")
       .def_readonly("syndrome", &Report::syndrome, "The size of the disagreement.")
       .def_readonly("threshold", &Report::threshold,
                     "What rounding could explain: zero for exact checks.")

@@ -13,7 +13,7 @@
 
 namespace fashion {
 
-inline constexpr int64_t kBatch = 128;
+inline constexpr int64_t kBatch = 256;
 
 struct Dataset {
   torch::Tensor images;
@@ -42,7 +42,8 @@ inline torch::Tensor read_idx(const std::filesystem::path& folder, const std::st
     }
   };
   const auto word = [&](size_t i) -> int64_t {
-    return int64_t{bytes[4 * i]} << 24 | bytes[4 * i + 1] << 16 | bytes[4 * i + 2] << 8 | bytes[4 * i + 3];
+    return int64_t{bytes[4 * i]} << 24 | bytes[4 * i + 1] << 16 | bytes[4 * i + 2] << 8 |
+           bytes[4 * i + 3];
   };
   const int64_t header = 4 * (2 + std::ssize(item_shape));
   require(status == Z_OK && std::ssize(bytes) >= header, "truncated or damaged");

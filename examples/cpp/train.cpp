@@ -16,13 +16,14 @@ void run(const std::filesystem::path& folder) {
   torch::manual_seed(0);
   torch::nn::Sequential model(checknn::Linear(784, 512), checknn::Tanh(), checknn::Linear(512, 256),
                               checknn::Tanh(), checknn::Linear(256, 10));
-  checknn::Checked<torch::optim::SGD> optimizer{*model, torch::optim::SGDOptions(0.03).momentum(0.9)};
+  checknn::Checked<torch::optim::SGD> optimizer{*model,
+                                                torch::optim::SGDOptions(0.05).momentum(0.9)};
   const auto monitor = checknn::protect(*model);
 
   const auto learn = [&](const torch::Tensor& chosen) {
     optimizer.zero_grad();
-    const auto loss = torch::cross_entropy_loss(model->forward(train.images.index_select(0, chosen)),
-                                                train.labels.index_select(0, chosen));
+    const auto loss = torch::cross_entropy_loss(
+        model->forward(train.images.index_select(0, chosen)), train.labels.index_select(0, chosen));
     loss.backward();
     optimizer.step();
     return loss.item<double>();
@@ -32,13 +33,14 @@ void run(const std::filesystem::path& folder) {
   const auto batches = torch::randperm(train.labels.size(0), torch::kLong).split(fashion::kBatch);
   for (size_t step = 0; step < batches.size(); ++step) {
     const double loss = learn(batches[step]);
-    if (step % 100 == 0) {
+    if (step % 50 == 0) {
       std::printf("  step %3zu  loss %.3f\n", step, loss);
     }
   }
   const auto right = model->forward(test.images).argmax(1) == test.labels;
-  std::printf("  test accuracy %.1f%%, %ld checks, %ld faults\n\n", 100 * right.to(torch::kDouble).mean().item<double>(),
-              monitor->stats().checks, monitor->stats().faults);
+  std::printf("  test accuracy %.1f%%, %ld checks, %ld faults\n\n",
+              100 * right.to(torch::kDouble).mean().item<double>(), monitor->stats().checks,
+              monitor->stats().faults);
 
   using enum checknn::Stage;
   for (const auto stage : {forward, backward, weight_grad, weights, saved_input, update}) {

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal
 
 from torch import Tensor
@@ -23,6 +23,7 @@ class Report:
     cause: Literal["transient", "persistent", "memory"]
     tensor: str
     locations: list[tuple[int, ...]]
+    rows: int
     syndrome: float
     threshold: float
     repaired: bool
@@ -59,17 +60,7 @@ class Guard:
     monitor: Monitor
     handle: Tensor
     def __init__(self, name: str, code: Code, monitor: Monitor | None, /) -> None: ...
-    def apply(
-        self,
-        name: str,
-        arguments: Sequence[int],
-        input: Tensor,
-        weight: Tensor | None,
-        bias: Tensor | None,
-        weight_name: str,
-        bias_name: str,
-        /,
-    ) -> Tensor: ...
+    def bind_apply(self) -> Callable[..., Tensor | None]: ...
     def duplicate(
         self, function: Callable[[Tensor], Tensor], input: Tensor, in_place: bool, /
     ) -> Tensor: ...
@@ -139,13 +130,18 @@ class Injection:
     def end(self) -> None: ...
 
 def set_environment(
-    log: Callable[[str], None], raise_: Callable[[Report], None], rank: Callable[[], int], /
+    log: Callable[[str], None],
+    raise_: Callable[[Report], None],
+    rank: Callable[[], int],
+    is_nudging: Callable[[], bool],
+    /,
 ) -> None: ...
 def available_kernels() -> list[str]: ...
 def select_kernels(name: str, /) -> None: ...
 def method_number(name: str, /) -> int: ...
 def check_stage(name: str, /) -> None: ...
 def is_checkable(tensor: Tensor, /) -> bool: ...
+def approximate_tanh(method: str, x: Tensor, /) -> Tensor: ...
 def activity() -> int: ...
 def plain_forward(
     name: str, arguments: list[int], input: Tensor, weight: Tensor | None, bias: Tensor | None, /

@@ -145,7 +145,9 @@ class MultiheadAttention(CheckedLayer, nn.MultiheadAttention):
         return F.pad(mask, (0, extra_keys)) if mask is not None and extra_keys else mask
 
 
-def _linear(guard: Guard, input: Tensor, weight: Tensor, bias: Tensor | None, *names: str) -> Tensor:
+def _linear(
+    guard: Guard, input: Tensor, weight: Tensor, bias: Tensor | None, *names: str
+) -> Tensor:
     output = guard.run("linear", (), input, weight, bias, *names)
     return F.linear(input, weight, bias) if output is None else output
 

@@ -81,7 +81,9 @@ def campaign(
         raise ValueError("checknn: a campaign needs one or more batches, and a target for each")
 
     with torch.random.fork_rng(), torch.inference_mode(False):
-        bench = _Bench(model, optimizer, loss, list(zip(batches, labels, strict=True)), rivals, seed)
+        bench = _Bench(
+            model, optimizer, loss, list(zip(batches, labels, strict=True)), rivals, seed
+        )
         sites = bench.find_sites(stages or get_args(Stage))
         choices = [(f, [site for site in sites if site[1] in f.stages]) for f in models]
         choices = [(fault, places) for fault, places in choices if places]
@@ -174,7 +176,9 @@ class _Bench:
                 self._optimizer.zero_grad()
                 (self._loss(output) if target is None else self._loss(output, target)).backward()
                 self._optimizer.step()
-        alarms = self._alarms | ({"checknn"} if self._monitor.stats.faults > faults_before else set())
+        alarms = self._alarms | (
+            {"checknn"} if self._monitor.stats.faults > faults_before else set()
+        )
         with torch.no_grad():
             if self._loss is not None and self._optimizer is not None:
                 output = self._forward(batch)
@@ -212,7 +216,9 @@ class _Bench:
             name, stage = rng.choice(sites)
             batch = rng.randrange(len(self._batches))
             layer = self._layers[name]
-            previous = self._saved[getattr(layer, main_weight(layer))] if stage == "update" else None
+            previous = (
+                self._saved[getattr(layer, main_weight(layer))] if stage == "update" else None
+            )
             strike = _Strike(fault, previous, rng.random())
             output, alarms = self._run(batch, Injection(layer, stage, strike, fault.persistent))
             if strike.error is not None:

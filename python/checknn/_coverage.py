@@ -105,7 +105,9 @@ def coverage(model: nn.Module, /, *example_inputs: Any, **example_keywords: Any)
     """
     require_module(model)
     counter = _Counter(model)
-    buffers = {buffer: buffer.clone() for buffer in model.buffers() if not nn.parameter.is_lazy(buffer)}
+    buffers = {
+        buffer: buffer.clone() for buffer in model.buffers() if not nn.parameter.is_lazy(buffer)
+    }
     with contextlib.ExitStack() as stack:
         # Hooks on the modules themselves would turn PyTorch's fused paths off, and hide them.
         stack.enter_context(hooks.register_module_forward_pre_hook(counter.enter))

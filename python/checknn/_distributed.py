@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -24,12 +25,12 @@ class Agreement:
     """
 
     def __init__(self) -> None:
-        self._store: dist.Store | None = None
+        self._store: Any = None
         self._step = 0
         self._inside_step = False
         if dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
             store = dist.distributed_c10d._get_default_store()
-            self._store = dist.PrefixStore(f"checknn/{next(_numbers)}", store)
+            self._store = torch._C._distributed_c10d.PrefixStore(f"checknn/{next(_numbers)}", store)
 
     def serve(self, monitor: Monitor) -> None:
         if self._store is not None:

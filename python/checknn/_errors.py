@@ -1,6 +1,8 @@
 """How faults reach Python: the exception and the logger."""
 
+import inspect
 import logging
+import traceback
 from typing import NoReturn
 
 import torch.distributed as dist
@@ -30,4 +32,9 @@ def _rank() -> int:
     return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
 
 
-_C.set_environment(_log, _raise, _rank)
+def _inside_gradcheck() -> bool:
+    frames = (frame for frame, _line in traceback.walk_stack(inspect.currentframe()))
+    return any(frame.f_globals.get("__name__") == "torch.autograd.gradcheck" for frame in frames)
+
+
+_C.set_environment(_log, _raise, _rank, _inside_gradcheck)

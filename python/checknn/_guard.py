@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
-from torch.overrides import has_torch_function_variadic
 
 from . import _C, _operators  # noqa: F401  # Importing _operators registers it.
 
@@ -23,6 +22,7 @@ class Guard:
         require_optional("monitor", monitor, _C.Monitor)
         self.native = _C.Guard(name, code or _C.Code.dft(), monitor)
         self.handle = self.native.handle
+        self._apply = self.native.bind_apply()
         self.heads_model = False  # Whether `protect` was called on this very module.
 
     def run(
@@ -37,10 +37,9 @@ class Guard:
     ) -> Tensor | None:
         """Runs a checked operation. None means that the caller must run PyTorch's instead."""
         if not is_dynamo_compiling():
-            if not has_torch_function_variadic(input, weight, bias):
-                return self.native.apply(
-                    name, arguments, input, weight, bias, weight_name, bias_name
-                )
+            direct = self._apply(name, arguments, input, weight, bias, weight_name, bias_name)
+            if direct is not None:
+                return direct
             if any(map(_has_own_operators, (input, weight, bias))):
                 self.native.skip("a tensor subclass with operators of its own")
                 return None

@@ -14,7 +14,11 @@ Stage = Literal["forward", "backward", "weight_grad", "update", "weights", "save
 
 
 class Injection:
-    """A fault that is armed inside a ``with`` block. :func:`inject` makes one."""
+    """A fault that is armed inside a ``with`` block.
+
+    :func:`inject` makes one for a single element. For anything else, give ``corrupt``: a function
+    that changes the result in place. The other arguments are those of :func:`inject`.
+    """
 
     def __init__(
         self,
@@ -35,7 +39,7 @@ class Injection:
         tensor = getattr(layer, name, None)
         if tensor is not None:
             name, tensor = slot_name(name, tensor), local(tensor)
-        self._arm = lambda: _C.Injection(guard.native, stage, corrupt, persistent, name, tensor)
+        self._arguments = (guard.native, stage, corrupt, persistent, name, tensor)
         self._armed: _C.Injection | None = None
         self._fired = False
 
@@ -45,7 +49,7 @@ class Injection:
         return self._fired if self._armed is None else self._armed.fired()
 
     def __enter__(self) -> "Injection":
-        self._armed = self._arm()
+        self._armed = _C.Injection(*self._arguments)
         return self
 
     def __exit__(self, *_exception: object) -> None:

@@ -6,7 +6,6 @@ from torch import Tensor
 from . import _C
 
 
-@torch.library.register_fake("checknn::forward")
 def _forward(
     input: Tensor,
     weight: Tensor | None,
@@ -18,7 +17,6 @@ def _forward(
     return _C.plain_forward(name, arguments, input, weight, bias)
 
 
-@torch.library.register_fake("checknn::backward")
 def _backward(
     grad: Tensor,
     saved: Tensor,
@@ -29,3 +27,7 @@ def _backward(
     *_layer: object,
 ) -> list[Tensor]:
     return _C.plain_backward(name, arguments, grad, saved, weight, mask)
+
+
+torch.library.register_fake("checknn::forward", _forward)
+torch.library.register_fake("checknn::backward", _backward)

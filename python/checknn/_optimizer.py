@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._compile import _disable_dynamo
 from torch.optim import SGD, Adam, Optimizer
 
 from . import _C
@@ -41,7 +42,9 @@ class _Watcher:
 
         optimizer.register_step_pre_hook(self._pre_hook)
         handle = optimizer.register_step_post_hook(self._post_hook)
-        optimizer._optimizer_step_post_hooks.move_to_end(handle.id, last=False)
+        # Ours must see the weights before any other hook edits them.
+        hooks: Any = optimizer._optimizer_step_post_hooks
+        hooks.move_to_end(handle.id, last=False)
 
     def add(self, optimizer: Optimizer, model: nn.Module, monitor: _C.Monitor) -> None:
         if model not in self._models:
@@ -85,7 +88,7 @@ class _Watcher:
 
         return args[:1], {**kwargs, "closure": closure_then_check}
 
-    @torch._disable_dynamo
+    @_disable_dynamo
     def _before(self, optimizer: Optimizer) -> None:
         self._agreement.before_step()
         chosen = [
@@ -110,7 +113,7 @@ class _Watcher:
             self._check.before(steps)
         self._stepping = [parameter for _, parameter in chosen]
 
-    @torch._disable_dynamo
+    @_disable_dynamo
     def _post_hook(self, optimizer: Optimizer, *_arguments: object) -> None:
         if self._stepping is None:
             if self._kind is None:  # An inner step of the same optimizer has been dealt with.

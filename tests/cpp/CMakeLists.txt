@@ -1,0 +1,7 @@
+find_package(GTest REQUIRED)
+
+file(GLOB tests CONFIGURE_DEPENDS *.cpp)
+add_executable(checknn_tests ${tests})
+target_link_libraries(checknn_tests PRIVATE checknn::checknn GTest::gtest_main)
+target_compile_options(checknn_tests PRIVATE -O0)
+set_target_properties(checknn_tests PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

@@ -76,7 +76,11 @@ def caught(stage, cause=None, layer=None):
     with pytest.raises(checknn.ParityError) as raised:
         yield raised
     report = raised.value.report
-    assert (report.stage, report.cause, report.layer) == (stage, cause or report.cause, layer or report.layer)
+    assert (report.stage, report.cause, report.layer) == (
+        stage,
+        cause or report.cause,
+        layer or report.layer,
+    )
 
 
 def assert_catches(layer, run, stages=("forward", "backward", "weight_grad"), add=50.0):
@@ -101,6 +105,9 @@ def broken_kernel(name, corrupt, calls=None):
         count += 1
         return result
 
-    with warnings.catch_warnings(action="ignore"), torch.library._scoped_library("aten", "IMPL") as library:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        torch.library._scoped_library("aten", "IMPL") as library,
+    ):
         library.impl(name, kernel, "CPU", with_keyset=True)
         yield

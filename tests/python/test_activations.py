@@ -1,9 +1,9 @@
 import pytest
 import torch
-from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, results, twins
 from torch import nn
 
 import checknn
+from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, results, twins
 
 SERIES = [nn.Tanh(), nn.Sigmoid(), nn.GELU(), nn.GELU("tanh"), nn.SiLU(), nn.ReLU()]
 DUPLICATED = [nn.ELU(), nn.LeakyReLU(), nn.Mish(), nn.Softplus(), nn.Hardswish(), nn.ReLU6()]
@@ -14,7 +14,9 @@ DUPLICATED = [nn.ELU(), nn.LeakyReLU(), nn.Mish(), nn.Softplus(), nn.Hardswish()
 def test_the_whole_range_is_silent_without_the_slow_path(layer, dtype, kernels):
     plain, checked, monitor = twins(layer)
     powers = torch.logspace(-7, 4, 5000, dtype=torch.float64)
-    input = torch.cat([torch.linspace(-40, 40, 50_001, dtype=torch.float64), powers, -powers]).to(dtype)
+    input = torch.cat([torch.linspace(-40, 40, 50_001, dtype=torch.float64), powers, -powers]).to(
+        dtype
+    )
     assert_same_bits(results(checked, input), results(plain, input))
     assert_silent(monitor)
     assert monitor.stats.cleared == 0
@@ -65,7 +67,9 @@ def test_any_layout(layer, make):
 
 @pytest.mark.parametrize("kind", [nn.ReLU, nn.SiLU, nn.LeakyReLU])
 def test_in_place(kind):
-    plain, checked, monitor = twins(nn.Sequential(nn.Linear(8, 8), kind(inplace=True), nn.Linear(8, 3)))
+    plain, checked, monitor = twins(
+        nn.Sequential(nn.Linear(8, 8), kind(inplace=True), nn.Linear(8, 3))
+    )
     input = torch.randn(2, 5, 8)
     assert_same_bits(results(checked, input), results(plain, input))
     assert_silent(monitor)
@@ -75,14 +79,19 @@ def test_in_place(kind):
     assert_same_bits(input, expected)
 
 
-@pytest.mark.parametrize(("method", "error"), [("taylor", 1e-4), ("duplicate", 1e-4), ("paper", 3.0)])
+@pytest.mark.parametrize(
+    ("method", "error"), [("taylor", 1e-4), ("duplicate", 1e-4), ("paper", 3.0)]
+)
 @pytest.mark.parametrize("code", [checknn.Code.dft(), checknn.Code.bch(63, 2)], ids=repr)
 def test_every_method_of_tanh(method, error, code):
     layer, input = checknn.Tanh(method=method, code=code), torch.randn(32, 96)
     assert_same_bits(results(layer, input), results(nn.Tanh(), input))
     assert_silent(layer.monitor)
     assert_catches(layer, lambda: results(layer, input), ("forward", "backward"), add=error)
-    with caught("forward", "persistent"), checknn.inject(layer, "forward", 9, add=3, persistent=True):
+    with (
+        caught("forward", "persistent"),
+        checknn.inject(layer, "forward", 9, add=3, persistent=True),
+    ):
         layer(input)
 
 

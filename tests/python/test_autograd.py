@@ -1,12 +1,12 @@
 import pytest
 import torch
-from helpers import assert_catches, assert_same_bits, assert_silent, mlp, results, twins
 from torch import func, nn
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 import checknn
+from helpers import assert_catches, assert_same_bits, assert_silent, mlp, results, twins
 
 
 def through(model, input):
@@ -65,7 +65,9 @@ def func_grad(model, input):
 
 
 def per_sample_gradients(model, input):
-    return func.vmap(weight_gradients(model), (None, 0))(dict(model.named_parameters()), input).values()
+    return func.vmap(weight_gradients(model), (None, 0))(
+        dict(model.named_parameters()), input
+    ).values()
 
 
 def jacobian(model, input):
@@ -135,14 +137,19 @@ def test_gradcheck(layer, shape):
 
     inputs = [torch.randn(shape).double(), *(p.detach().clone() for p in layer.parameters())]
     inputs = [tensor.requires_grad_() for tensor in inputs]
-    assert torch.autograd.gradcheck(lambda x, *w: call(x, *(t.clone() for t in w)), inputs, check_forward_ad=True, check_batched_grad=True)
-    assert torch.autograd.gradgradcheck(lambda x, *w: call(x, *(t.clone() for t in w)), inputs)
+    assert torch.autograd.gradcheck(call, inputs, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(call, inputs)
     assert_silent(monitor, unchecked=None)
 
 
 def test_gradcheck_may_nudge_the_layers_own_parameters():
-    layer, input = checknn.Linear(6, 5, dtype=torch.float64), torch.randn(2, 6).double().requires_grad_()
-    assert torch.autograd.gradcheck(lambda x, _weight, _bias: layer(x), (input, *layer.parameters()))
+    layer, input = (
+        checknn.Linear(6, 5, dtype=torch.float64),
+        torch.randn(2, 6).double().requires_grad_(),
+    )
+    assert torch.autograd.gradcheck(
+        lambda x, _weight, _bias: layer(x), (input, *layer.parameters())
+    )
     assert_silent(layer.monitor, unchecked=None)
 
 
@@ -151,7 +158,11 @@ def test_what_transforms_leave_unchecked_is_counted():
     input = torch.randn(6, 24, requires_grad=True)
     func_grad(model, input)
     assert monitor.stats.unchecked == 0
-    for use in (gradient_penalty, forward_over_reverse, lambda m, x: func.vmap(m)(x).sum().backward()):
+    for use in (
+        gradient_penalty,
+        forward_over_reverse,
+        lambda m, x: func.vmap(m)(x).sum().backward(),
+    ):
         before = monitor.stats.unchecked
         use(model, input)
         assert monitor.stats.unchecked > before

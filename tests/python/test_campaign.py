@@ -3,11 +3,11 @@ import json
 
 import pytest
 import torch
-from helpers import assert_same_bits, mlp, train_step, twins
 from torch import nn
 
 import checknn
 from checknn import faults
+from helpers import assert_same_bits, mlp, train_step, twins
 
 
 def run(model, **options):
@@ -17,7 +17,11 @@ def run(model, **options):
 
 def test_the_same_seed_gives_the_same_trials():
     _, model, _ = twins()
-    assert run(model, trials=30).trials == run(model, trials=30).trials != run(model, trials=30, seed=1).trials
+    assert (
+        run(model, trials=30).trials
+        == run(model, trials=30).trials
+        != run(model, trials=30, seed=1).trials
+    )
 
 
 def test_high_bits_are_detected_and_low_bits_are_harmless():
@@ -38,7 +42,13 @@ def test_a_blind_rival_has_the_harmful_misses_that_checknn_does_not():
 
 def test_the_user_may_say_what_a_changed_decision_is():
     _, model, _ = twins()
-    result = run(model, faults=[faults.BitFlip(bit=0)], stages=["forward"], trials=20, changed=lambda a, b: not a.equal(b))
+    result = run(
+        model,
+        faults=[faults.BitFlip(bit=0)],
+        stages=["forward"],
+        trials=20,
+        changed=lambda a, b: not a.equal(b),
+    )
     assert result.total().harmful.count > 0
 
 
@@ -50,12 +60,26 @@ def test_a_training_campaign_reaches_every_stage_and_changes_nothing():
 
     def state():
         moments = [value for entry in optimizer.state.values() for value in entry.values()]
-        return [*model.state_dict().values(), *moments, *(p.grad for p in model.parameters()), torch.get_rng_state()]
+        return [
+            *model.state_dict().values(),
+            *moments,
+            *(p.grad for p in model.parameters()),
+            torch.get_rng_state(),
+        ]
 
     before, stats = copy.deepcopy(state()), monitor.stats
     targets = [torch.arange(8), torch.arange(8) + 1]
-    result = run(model, loss=nn.functional.cross_entropy, targets=targets, optimizer=optimizer, trials=400)
-    assert set(result.by("stage")) == {"forward", "backward", "weight_grad", "update", "weights", "saved_input"}
+    result = run(
+        model, loss=nn.functional.cross_entropy, targets=targets, optimizer=optimizer, trials=400
+    )
+    assert set(result.by("stage")) == {
+        "forward",
+        "backward",
+        "weight_grad",
+        "update",
+        "weights",
+        "saved_input",
+    }
     assert len(result.by("fault")) == len(faults.standard())
     assert result.by("fault")["IdleStep"].detected.value == 1
     assert (result.total().harmful.count, result.false_alarms["checknn"]) == (0, 0)

@@ -3,11 +3,21 @@ import random
 
 import pytest
 import torch
-from data_kinds import KINDS
-from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, flip, results, train_step, twins
 from torch import nn
 
 import checknn
+from data_kinds import KINDS
+from helpers import (
+    DTYPES,
+    assert_catches,
+    assert_same_bits,
+    assert_silent,
+    caught,
+    flip,
+    results,
+    train_step,
+    twins,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 
@@ -34,7 +44,9 @@ def random_convolution(rng):
     batch = rng.choice([(), (1,), (3,)])
     input = torch.randn(*batch, layer.in_channels, *each(7, 10, 31)).to(layer.weight.dtype)
     if input.dim() == 4 and rng.random() < 0.4:
-        return layer.to(memory_format=torch.channels_last), input.to(memory_format=torch.channels_last)
+        return layer.to(memory_format=torch.channels_last), input.to(
+            memory_format=torch.channels_last
+        )
     return layer, input
 
 
@@ -42,7 +54,9 @@ def random_convolution(rng):
 def test_random_convolutions_match_stay_silent_and_are_repaired(seed, kernels):
     rng = random.Random(seed)
     layer, input = random_convolution(rng)
-    plain, checked, monitor = twins(layer, on_mismatch="repair", code=rng.choice([None, None, checknn.Code.bch(15, 1)]))
+    plain, checked, monitor = twins(
+        layer, on_mismatch="repair", code=rng.choice([None, None, checknn.Code.bch(15, 1)])
+    )
     expected = results(plain, input)
     assert_same_bits(results(checked, input), expected)
     assert_silent(monitor)
@@ -59,8 +73,12 @@ def test_persistent_faults_are_located_and_replaced(groups, stage):
     plain, checked, monitor = twins(nn.Conv2d(32, 32, 3, 2, 1, groups=groups), on_mismatch="repair")
     input, index = torch.randn(4, 32, 12, 12), (3, 0, 2, 1)
     with checknn.inject(checked, stage, index, add=0.05, persistent=True):
-        torch.testing.assert_close(results(checked, input), results(plain, input), rtol=0, atol=1e-4)
-    assert [(r.cause, r.locations, r.repaired) for r in monitor.reports] == [("persistent", [index], True)]
+        torch.testing.assert_close(
+            results(checked, input), results(plain, input), rtol=0, atol=1e-4
+        )
+    assert [(r.cause, r.locations, r.repaired) for r in monitor.reports] == [
+        ("persistent", [index], True)
+    ]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -114,20 +132,27 @@ def test_built_directly():
 )
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_matmul(left, right, dtype):
-    layer, operands = checknn.MatMul(), [torch.randn(shape).to(dtype).requires_grad_() for shape in (left, right)]
+    layer, operands = (
+        checknn.MatMul(),
+        [torch.randn(shape).to(dtype).requires_grad_() for shape in (left, right)],
+    )
 
     def run(multiply):
         product = multiply(*operands)
         return [product, *torch.autograd.grad(product.square().sum(), operands)]
 
     assert_same_bits(run(layer), run(torch.matmul))
-    assert_same_bits(run(lambda a, b: checknn.matmul(a, b, monitor=layer.monitor)), run(torch.matmul))
+    assert_same_bits(
+        run(lambda a, b: checknn.matmul(a, b, monitor=layer.monitor)), run(torch.matmul)
+    )
     assert_silent(layer.monitor)
     assert layer.monitor.stats.checks == 6
     assert_catches(layer, lambda: run(layer), ("forward", "backward"), add=3000)
 
 
-@pytest.mark.parametrize(("left", "right"), [((8,), (8,)), ((8,), (3, 8, 7)), ((3, 5, 8), (8,)), ((0, 5, 8), (0, 8, 2))])
+@pytest.mark.parametrize(
+    ("left", "right"), [((8,), (8,)), ((8,), (3, 8, 7)), ((3, 5, 8), (8,)), ((0, 5, 8), (0, 8, 2))]
+)
 def test_matmul_of_vectors_and_empty_batches(left, right):
     a, b = torch.randn(left), torch.randn(right)
     torch.testing.assert_close(checknn.matmul(a, b), a @ b)

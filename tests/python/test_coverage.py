@@ -1,9 +1,9 @@
 import pytest
 import torch
-from helpers import assert_same_bits, mlp, twins
 from torch import nn
 
 import checknn
+from helpers import assert_same_bits, mlp, twins
 
 
 class Mixed(nn.Module):

@@ -4,11 +4,21 @@ import math
 
 import pytest
 import torch
-from data_kinds import KINDS
-from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, broken_kernel, caught, mlp, results, twins
 from torch import nn
 
 import checknn
+from data_kinds import KINDS
+from helpers import (
+    DTYPES,
+    assert_catches,
+    assert_same_bits,
+    assert_silent,
+    broken_kernel,
+    caught,
+    mlp,
+    results,
+    twins,
+)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -25,15 +35,31 @@ def test_linear_on_every_kind_of_data(kind, dtype, weights):
 
     row = expected[0][5].double()
     if row.isfinite().all():
-        scale = max(row.abs().max(), (input[5].double().abs() @ layer.weight.double().abs().t()).max() / 100)
-        with caught("forward"), checknn.inject(checked, "forward", (5, 3), add=float(scale) + 1e-5 * (dtype == torch.float16)):
+        scale = max(
+            row.abs().max(),
+            (input[5].double().abs() @ layer.weight.detach().double().abs().t()).max() / 100,
+        )
+        with (
+            caught("forward"),
+            checknn.inject(
+                checked, "forward", (5, 3), add=float(scale) + 1e-5 * (dtype == torch.float16)
+            ),
+        ):
             checked(input)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_activations_on_every_kind_of_data(kind, dtype):
-    for layer in (nn.Tanh(), nn.Sigmoid(), nn.ReLU(), nn.GELU(), nn.GELU("tanh"), nn.SiLU(), nn.ELU()):
+    for layer in (
+        nn.Tanh(),
+        nn.Sigmoid(),
+        nn.ReLU(),
+        nn.GELU(),
+        nn.GELU("tanh"),
+        nn.SiLU(),
+        nn.ELU(),
+    ):
         plain, checked, monitor = twins(layer)
         input, grad = KINDS[kind]((9, 131)).to(dtype), KINDS[kind]((9, 131)).to(dtype)
         assert_same_bits(results(checked, input, grad), results(plain, input, grad))
@@ -60,7 +86,9 @@ def test_nan_weights_that_were_loaded_so_are_unchecked_and_no_fault():
     assert_silent(layer.monitor, unchecked=8)
 
 
-@pytest.mark.parametrize(("inputs", "outputs"), [(1, 1), (1, 50_000), (50_000, 1), (50_000, 17), (3, 257)])
+@pytest.mark.parametrize(
+    ("inputs", "outputs"), [(1, 1), (1, 50_000), (50_000, 1), (50_000, 17), (3, 257)]
+)
 def test_any_width(inputs, outputs):
     plain, checked, monitor = twins(nn.Linear(inputs, outputs))
     input = torch.randn(3, inputs)
@@ -73,7 +101,9 @@ def test_any_width(inputs, outputs):
 
 @pytest.mark.parametrize("scale", [1e-37, 1e-39, 1e-19])
 def test_flushed_denormals(scale):
-    plain, checked, monitor = twins(nn.Sequential(nn.Linear(300, 300, bias=False), nn.Tanh(), nn.ReLU()))
+    plain, checked, monitor = twins(
+        nn.Sequential(nn.Linear(300, 300, bias=False), nn.Tanh(), nn.ReLU())
+    )
     input, grad = scale * torch.randn(2, 128, 300)
     if not torch.set_flush_denormal(True):
         pytest.skip("this processor cannot flush denormals")
@@ -96,6 +126,7 @@ def test_autocast(dtype):
     assert_same_bits(run(checked), run(plain))
     assert_silent(monitor)
     assert_catches(checked[2], lambda: run(checked))
+    checknn.refresh(checked)  # No update is coming.
     with caught("weights", "memory"), checknn.inject(checked[2], "weights", 3, bit=0):
         run(checked)
 
@@ -137,9 +168,12 @@ def test_grad_scaler_overflows_honestly(fused):
     assert_catches(checked.model[2], step, ("forward", "update"))
 
 
-@pytest.mark.parametrize(("precision", "operands"), [("medium", torch.bfloat16), ("high", torch.float16)])
+@pytest.mark.parametrize(
+    ("precision", "operands"), [("medium", torch.bfloat16), ("high", torch.float16)]
+)
 def test_reduced_matmul_precision(precision, operands):
     """Few processors honour the setting, so a stand-in kernel rounds the operands as they would."""
+
     def round_operands(result, bias, left, right):
         result.copy_(left.to(operands).double() @ right.to(operands).double() + bias)
 

@@ -5,11 +5,11 @@ import random
 
 import pytest
 import torch
-from helpers import assert_same_bits, assert_silent, broken_kernel, caught, flip, results, twins
 from torch import nn
 
 import checknn
 from checknn import faults
+from helpers import assert_same_bits, assert_silent, broken_kernel, caught, flip, results, twins
 
 STAGES = ["forward", "backward", "weight_grad", "update"]
 
@@ -33,7 +33,9 @@ class Rig:
 
 
 @pytest.mark.parametrize("stage", STAGES)
-@pytest.mark.parametrize(("share", "cause"), [(2e-4, "transient"), (1e-3, "transient"), (1e-2, "persistent")])
+@pytest.mark.parametrize(
+    ("share", "cause"), [(2e-4, "transient"), (1e-3, "transient"), (1e-2, "persistent")]
+)
 def test_small_errors_are_reported_with_their_place_and_cause(stage, share, cause):
     rig, rng = Rig(), random.Random(0)
     assert_silent(rig.monitor)
@@ -52,18 +54,29 @@ def test_small_errors_are_reported_with_their_place_and_cause(stage, share, caus
 @pytest.mark.parametrize("cause", ["transient", "persistent"])
 def test_wild_values_cannot_hide_behind_their_own_size(stage, value, cause):
     rig = Rig()
-    fault = checknn.inject(rig.layer, stage, (9, 700), value=value, persistent=cause == "persistent")
+    fault = checknn.inject(
+        rig.layer, stage, (9, 700), value=value, persistent=cause == "persistent"
+    )
     with caught(stage, cause) as raised, fault:
         rig.step()
     assert raised.value.report.locations == [(9, 700)]
 
 
-SHAPES = [faults.PowerOfTwo(), faults.Scattered(), faults.ThreadShare(ulps=2**17), faults.NaNRows(), faults.AllZero()]
+SHAPES = [
+    faults.PowerOfTwo(),
+    faults.Scattered(),
+    faults.ThreadShare(ulps=2**17),
+    faults.NaNRows(),
+    faults.AllZero(),
+]
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: shape.name)
 @pytest.mark.parametrize("cause", ["transient", "persistent"])
-@pytest.mark.parametrize(("kernel", "rows", "stage"), [("addmm", 256, "forward"), ("mm", 256, "backward"), ("mm", 1024, "weight_grad")])
+@pytest.mark.parametrize(
+    ("kernel", "rows", "stage"),
+    [("addmm", 256, "forward"), ("mm", 256, "backward"), ("mm", 1024, "weight_grad")],
+)
 def test_field_faults_in_a_broken_blas_are_caught_and_repaired(shape, cause, kernel, rows, stage):
     plain, checked, monitor = twins(nn.Linear(1024, 1024), on_mismatch="repair")
     input, grad = torch.randn(256, 1024), torch.randn(256, 1024) / 16
@@ -73,7 +86,9 @@ def test_field_faults_in_a_broken_blas_are_caught_and_repaired(shape, cause, ker
         if len(result) == rows:
             shape.strike(result, None, random.Random(0))
 
-    with broken_kernel(kernel, corrupt, calls=None if cause == "persistent" else {0, 1} - {int(rows == 256)}):
+    with broken_kernel(
+        kernel, corrupt, calls=None if cause == "persistent" else {0, 1} - {int(rows == 256)}
+    ):
         found = results(checked, input, grad)
     assert [(r.stage, r.cause, r.repaired) for r in monitor.reports] == [(stage, cause, True)]
     if cause == "transient":
@@ -92,7 +107,10 @@ def test_field_faults_in_a_broken_tanh_are_caught(shape, cause, kernel, stage):
     def corrupt(result, *_operands):
         shape.strike(result, None, random.Random(0))
 
-    with caught(stage, cause), broken_kernel(kernel, corrupt, None if cause == "persistent" else {0}):
+    with (
+        caught(stage, cause),
+        broken_kernel(kernel, corrupt, None if cause == "persistent" else {0}),
+    ):
         results(layer, input)
 
 
@@ -170,12 +188,17 @@ def test_a_screen_that_keeps_clearing_widens_within_its_cap_and_narrows_again():
         layer(input)
 
 
-@pytest.mark.parametrize(("dtype", "share"), [(torch.float16, 0.04), (torch.bfloat16, 0.3), (torch.float64, 1e-11)])
+@pytest.mark.parametrize(
+    ("dtype", "share"), [(torch.float16, 0.04), (torch.bfloat16, 0.3), (torch.float64, 1e-11)]
+)
 def test_other_types_catch_errors_of_their_own_size(dtype, share):
     layer, input = checknn.Linear(1024, 1024, dtype=dtype), torch.randn(16, 1024, dtype=dtype)
     rms = layer(input).double().std().item()
     assert_silent(layer.monitor)
     with torch.no_grad():
         for position in random.Random(0).sample(range(16 * 1024), 20):
-            with caught("forward", "transient"), checknn.inject(layer, "forward", position, add=share * rms):
+            with (
+                caught("forward", "transient"),
+                checknn.inject(layer, "forward", position, add=share * rms),
+            ):
                 layer(input)

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from helpers import assert_same_bits, assert_silent, caught, mlp, train_step
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import checknn
+from helpers import assert_same_bits, assert_silent, caught, mlp, train_step
 
 ROOT = Path(__file__).parents[2]
 
@@ -71,7 +71,11 @@ def worker(rank, path):
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{path}", timeout, world_size=2, rank=rank)
-    for wrap in (DistributedDataParallel, lambda m: DistributedDataParallel(m, gradient_as_bucket_view=True), shard):
+    for wrap in (
+        DistributedDataParallel,
+        lambda m: DistributedDataParallel(m, gradient_as_bucket_view=True),
+        shard,
+    ):
         for protect_first in (True, False):
             exercise(rank, wrap, protect_first)
     dist.barrier()
@@ -88,7 +92,13 @@ def test_the_example_runs_under_torchrun():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+    ]
     output = subprocess.check_output(
         [*launch, f"--master-port={port}", ROOT / "examples/distributed.py", "--fsdp"],
         env=os.environ | {"PYTHONPATH": str(ROOT / "python"), "GLOO_SOCKET_IFNAME": "lo"},

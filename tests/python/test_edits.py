@@ -4,11 +4,21 @@ import copy
 
 import pytest
 import torch
-from helpers import assert_catches, assert_same_bits, assert_silent, caught, flip, mlp, results, train_step, twins
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize, prune
 
 import checknn
+from helpers import (
+    assert_catches,
+    assert_same_bits,
+    assert_silent,
+    caught,
+    flip,
+    mlp,
+    results,
+    train_step,
+    twins,
+)
 
 
 @torch.no_grad()
@@ -28,7 +38,14 @@ def load(layer, **options):
     layer.load_state_dict({k: v + (v > 0.1) for k, v in layer.state_dict().items()}, **options)
 
 
-ANNOUNCED = [set_one, replace_object, replace_storage, load, lambda layer: load(layer, assign=True), nn.Linear.reset_parameters]
+ANNOUNCED = [
+    set_one,
+    replace_object,
+    replace_storage,
+    load,
+    lambda layer: load(layer, assign=True),
+    nn.Linear.reset_parameters,
+]
 SWEEPING = [
     lambda layer: layer.weight.data.mul_(0.5),
     lambda layer: [p.data.lerp_(torch.randn_like(p), 0.01) for p in layer.parameters()],
@@ -85,7 +102,9 @@ def test_smaller_unannounced_edits_are_faults_until_refreshed(layer, edit):
 
 
 @pytest.mark.parametrize("edit", ANNOUNCED + SWEEPING + PARTIAL)
-@pytest.mark.parametrize("cure", [checknn.refresh, lambda m: (checknn.unseal(m), checknn.refresh(m))])
+@pytest.mark.parametrize(
+    "cure", [checknn.refresh, lambda m: (checknn.unseal(m), checknn.refresh(m))]
+)
 def test_after_a_seal_every_edit_is_a_fault(layer, edit, cure):
     checknn.seal(layer)
     edit(layer)
@@ -144,6 +163,15 @@ def test_a_fused_optimizer_that_we_were_not_given_raises_no_alarm(kind, dtype, c
     assert caplog.records == []
 
 
+def test_a_table_updated_one_entry_at_a_time_raises_no_alarm():
+    table = checknn.Linear(16, 4, bias=False)
+    for state, action in zip(torch.randint(16, (2000,)), torch.randint(4, (2000,)), strict=True):
+        (table(torch.eye(16)[state])[action] - 1).square().backward()
+        table.weight.data -= 0.2 * table.weight.grad
+        table.zero_grad()
+    assert_silent(table.monitor)
+
+
 def test_a_gross_flip_is_not_taken_for_the_expected_update(layer):
     layer(torch.randn(4, 64)).sum().backward()
     flip(layer.weight, (3, 4), 30)
@@ -152,7 +180,9 @@ def test_a_gross_flip_is_not_taken_for_the_expected_update(layer):
 
 
 def test_tied_weights():
-    model = nn.Sequential(nn.Embedding(30, 16), nn.Linear(16, 16), nn.Linear(16, 16), nn.Linear(16, 30))
+    model = nn.Sequential(
+        nn.Embedding(30, 16), nn.Linear(16, 16), nn.Linear(16, 16), nn.Linear(16, 30)
+    )
     model[2].weight, model[3].weight = model[1].weight, model[0].weight
     plain, checked, _ = twins(model)
     optimizers = [torch.optim.AdamW(m.parameters(), fused=True) for m in (plain, checked)]
@@ -220,7 +250,9 @@ def test_removing_a_parametrization_leaves_a_checked_layer():
 
 def test_averaged_models():
     _, model, _ = twins()
-    average = torch.optim.swa_utils.AveragedModel(model, multi_avg_fn=torch.optim.swa_utils.get_ema_multi_avg_fn())
+    average = torch.optim.swa_utils.AveragedModel(
+        model, multi_avg_fn=torch.optim.swa_utils.get_ema_multi_avg_fn()
+    )
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-3)
     for _ in range(5):
         train_step(model, optimizer, torch.randn(8, 24))
@@ -239,7 +271,9 @@ def test_functional_call_and_addresses_that_come_back():
         assert_same_bits(*(torch.func.functional_call(m, weights, input) for m in (checked, plain)))
     assert_same_bits(checked(input), plain(input))
     assert_silent(monitor)
-    assert_catches(checked[0], lambda: torch.func.functional_call(checked, weights, input), ("forward",))
+    assert_catches(
+        checked[0], lambda: torch.func.functional_call(checked, weights, input), ("forward",)
+    )
 
 
 def test_meta_device_construction():

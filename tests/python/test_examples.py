@@ -10,12 +10,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import fashion_mnist as fashion
 import pytest
 import torch
-from helpers import assert_same_bits, assert_silent
 
 import checknn
+import fashion_mnist as fashion
+from helpers import assert_same_bits, assert_silent
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(checknn.__file__).parent
@@ -30,7 +30,9 @@ def run(*command, path=PACKAGE.parent):
 def data(tmp_path):
     """A small data set in MNIST format, with the training part gzipped."""
     for part, suffix, write in (("train", ".gz", gzip.compress), ("t10k", "", bytes)):
-        images = struct.pack(">4I", 0x803, 300, 28, 28) + bytes(torch.randint(256, (300 * 784,)).tolist())
+        images = struct.pack(">4I", 0x803, 300, 28, 28) + bytes(
+            torch.randint(256, (300 * 784,)).tolist()
+        )
         labels = struct.pack(">2I", 0x801, 300) + bytes(torch.randint(10, (300,)).tolist())
         (tmp_path / f"{part}-images-idx3-ubyte{suffix}").write_bytes(write(images))
         (tmp_path / f"{part}-labels-idx1-ubyte{suffix}").write_bytes(write(labels))
@@ -42,7 +44,10 @@ def cpp_example(tmp_path_factory):
     """The C++ example, built as a project of its own against the installed package."""
     source = tmp_path_factory.mktemp("project") / "cpp"
     shutil.copytree(ROOT / "examples/cpp", source)
-    for step in (("-S", source, "-B", source / "build", f"-DCMAKE_PREFIX_PATH={PACKAGE}"), ("--build", source / "build")):
+    for step in (
+        ("-S", source, "-B", source / "build", f"-DCMAKE_PREFIX_PATH={PACKAGE}"),
+        ("--build", source / "build"),
+    ):
         result = run("cmake", *step)
         assert result.returncode == 0, result.stdout + result.stderr
     return [source / "build/train"]
@@ -65,7 +70,10 @@ def test_the_example_trains_and_catches_a_fault_at_every_stage(example, data):
 def test_missing_and_truncated_files_get_a_clear_error(example, data):
     for name in ("t10k-images-idx3-ubyte", "train-images-idx3-ubyte.gz"):
         (data / name).write_bytes((data / name).read_bytes()[:5000])
-        assert run(*example, "--data", data).stderr == f"{data / name} is truncated or damaged. Fetch it again.\n"
+        assert (
+            run(*example, "--data", data).stderr
+            == f"{data / name} is truncated or damaged. Fetch it again.\n"
+        )
     result = run(*example, "--data", data / "nowhere")
     assert result.returncode == 1
     assert "Pass --data a folder in MNIST format" in result.stderr
@@ -76,7 +84,9 @@ def test_a_download_is_kept_only_if_its_checksum_is_right(data):
     with pytest.raises(SystemExit, match="wrong checksum"):
         fashion.download(data.as_uri(), cache, {name: "0" * 32})
     assert list(cache.iterdir()) == []
-    fashion.download(data.as_uri(), cache, {name: hashlib.md5((data / name).read_bytes()).hexdigest()})
+    fashion.download(
+        data.as_uri(), cache, {name: hashlib.md5((data / name).read_bytes()).hexdigest()}
+    )
     assert len(fashion.read_idx(cache, name, ())) == 300
 
 

@@ -2,10 +2,10 @@ import random
 
 import pytest
 import torch
-from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, results, twins
 from torch import nn
 
 import checknn
+from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, results, twins
 
 LAYOUTS = {
     "vector": lambda n: torch.randn(n),
@@ -73,7 +73,9 @@ def test_random_layers_match_stay_silent_and_catch_faults(seed, kernels):
     assert_catches(checked, lambda: results(checked, input))
 
 
-@pytest.mark.parametrize(("shape", "outputs"), [((0, 8), 4), ((3, 0, 8), 4), ((3, 8), 0), ((3, 0), 4)])
+@pytest.mark.parametrize(
+    ("shape", "outputs"), [((0, 8), 4), ((3, 0, 8), 4), ((3, 8), 0), ((3, 0), 4)]
+)
 @pytest.mark.filterwarnings("ignore:Initializing zero-element")
 def test_empty_tensors_work(shape, outputs):
     plain, checked, monitor = twins(nn.Linear(shape[-1], outputs))
@@ -92,7 +94,10 @@ def test_the_expanded_gradient_of_a_sum_is_checked():
 
 def test_a_faulty_bias_gradient_is_caught():
     layer = checknn.Linear(30, 20)
-    with caught("weight_grad") as raised, checknn.inject(layer, "weight_grad", 7, add=0.01, parameter="bias"):
+    with (
+        caught("weight_grad") as raised,
+        checknn.inject(layer, "weight_grad", 7, add=0.01, parameter="bias"),
+    ):
         results(layer, torch.randn(8, 30))
     assert (raised.value.report.tensor, raised.value.report.locations) == ("bias gradient", [(7,)])
 

@@ -4,10 +4,20 @@ import random
 
 import pytest
 import torch
-from helpers import DTYPES, assert_same_bits, assert_silent, bits, caught, flip, results, train_step, twins
 from torch import nn
 
 import checknn
+from helpers import (
+    DTYPES,
+    assert_same_bits,
+    assert_silent,
+    bits,
+    caught,
+    flip,
+    results,
+    train_step,
+    twins,
+)
 
 
 def repairing(layer):
@@ -38,8 +48,12 @@ def test_ten_thousand_single_flips_are_all_found_and_restored(dtype):
 
 def burst(weight, rng):
     raw, length = bytes_of(weight), rng.randint(1, 64)
-    start = rng.choice([rng.randrange(len(raw) - length), 16384 - rng.randrange(length), len(raw) - length])
-    raw[start : start + length] ^= torch.tensor([rng.randint(1, 255) for _ in range(length)], dtype=torch.uint8)
+    start = rng.choice(
+        [rng.randrange(len(raw) - length), 16384 - rng.randrange(length), len(raw) - length]
+    )
+    raw[start : start + length] ^= torch.tensor(
+        [rng.randint(1, 255) for _ in range(length)], dtype=torch.uint8
+    )
 
 
 def rectangle(weight, rng):
@@ -53,7 +67,11 @@ def rectangle(weight, rng):
 
 def balanced(weight, rng):
     """It cancels in a plain sum, and in a sum weighted by position."""
-    words, gap, amount = weight.data.view(-1).view(torch.int32), rng.choice([1, 16, 128]), 1 << rng.randrange(22)
+    words, gap, amount = (
+        weight.data.view(-1).view(torch.int32),
+        rng.choice([1, 16, 128]),
+        1 << rng.randrange(22),
+    )
     start = rng.randrange(len(words) - 3 * gap)
     words[start : start + 4 * gap : gap] += amount * torch.tensor([1, -1, -1, 1], dtype=torch.int32)
 
@@ -118,7 +136,9 @@ def test_a_decayed_parity_is_not_blamed_on_the_product():
     layer(input)
     max(layer._checknn.native.memory(), key=len)[:4] = 0x7E
     assert_same_bits(layer(input), plain(input))
-    assert [(r.stage, r.cause, r.repaired) for r in monitor.reports] == [("weights", "memory", True)]
+    assert [(r.stage, r.cause, r.repaired) for r in monitor.reports] == [
+        ("weights", "memory", True)
+    ]
 
 
 def test_a_layer_keeps_under_five_percent_of_its_weights():

@@ -6,23 +6,32 @@ import socket
 
 import pytest
 import torch
-from helpers import assert_same_bits, assert_silent, caught, mlp, results, twins
 from torch import nn
 
 import checknn
+from helpers import assert_same_bits, assert_silent, caught, mlp, results, twins
 
 
 def test_an_error_explains_itself_and_survives_backward_and_pickling():
     _, model, _ = twins()
-    with caught("backward", "transient", "2") as raised, checknn.inject(model[2], "backward", (3, 17), value=math.inf):
+    with (
+        caught("backward", "transient", "2") as raised,
+        checknn.inject(model[2], "backward", (3, 17), value=math.inf),
+    ):
         results(model, torch.randn(5, 24))
     error = pickle.loads(pickle.dumps(raised.value))
     assert isinstance(error, checknn.ParityError)
     assert isinstance(error, RuntimeError)
-    assert str(error).startswith("checknn: fault in 2 (backward): input gradient[3, 17] is inf, expected")
+    assert str(error).startswith(
+        "checknn: fault in 2 (backward): input gradient[3, 17] is inf, expected"
+    )
     fields = json.loads(json.dumps(error.report.to_dict(), allow_nan=False))
     assert fields == raised.value.report.to_dict()
-    assert (fields["locations"], fields["rank"], fields["host"]) == ([[3, 17]], 0, socket.gethostname())
+    assert (fields["locations"], fields["rank"], fields["host"]) == (
+        [[3, 17]],
+        0,
+        socket.gethostname(),
+    )
 
 
 def test_log_goes_on_with_the_wrong_value_and_calls_subscribers(caplog):
@@ -51,11 +60,15 @@ def test_a_flood_of_faults_keeps_memory_and_logs_bounded(caplog):
     with checknn.inject(layer, "forward", 0, add=1, persistent=True):
         for _ in range(1200):
             layer(torch.ones(4))
-    assert (layer.monitor.stats.faults, len(layer.monitor.reports), len(caplog.records)) == (1200, 1000, 21)
+    assert (layer.monitor.stats.faults, len(layer.monitor.reports), len(caplog.records)) == (
+        1200,
+        1000,
+        21,
+    )
 
 
 def test_a_layers_name_stays_text(caplog):
-    name = "%s {} \"Γ\" $x$\nchecknn: forged"
+    name = '%s {} "Γ" $x$\nchecknn: forged'
     model = nn.ModuleDict({name: nn.Linear(4, 4)})
     monitor = checknn.protect(model, on_mismatch="log")
     with checknn.inject(model[name], "forward", 0, add=1):
@@ -106,7 +119,10 @@ def test_inject_needs_a_checked_layer_and_cleans_up_after_itself():
     with pytest.raises(TypeError, match="protect"):
         checknn.inject(mlp()[0], "forward", 0, add=1)
     plain, model, _ = twins()
-    with checknn.inject(model[0], "backward", 0, add=1) as unused, checknn.inject(model[0], "weights", 0, add=1):
+    with (
+        checknn.inject(model[0], "backward", 0, add=1) as unused,
+        checknn.inject(model[0], "weights", 0, add=1),
+    ):
         assert not model[0].weight.equal(plain[0].weight)
     assert not unused.fired
     input = torch.randn(5, 24)

@@ -2,10 +2,20 @@ import itertools
 
 import pytest
 import torch
-from helpers import assert_catches, assert_same_bits, assert_silent, caught, flip, mlp, results, train_step, twins
 from torch import nn
 
 import checknn
+from helpers import (
+    assert_catches,
+    assert_same_bits,
+    assert_silent,
+    caught,
+    flip,
+    mlp,
+    results,
+    train_step,
+    twins,
+)
 
 
 def test_it_keeps_parameters_hooks_and_module_objects():
@@ -57,7 +67,9 @@ def test_a_lazy_layer_stays_checked_once_it_has_run():
 
 
 def test_scrub_and_seal_guard_every_parameter():
-    model = nn.Sequential(nn.Embedding(20, 8), nn.LayerNorm(8), nn.GRU(8, 8), nn.PReLU(), nn.Linear(8, 2))
+    model = nn.Sequential(
+        nn.Embedding(20, 8), nn.LayerNorm(8), nn.GRU(8, 8), nn.PReLU(), nn.Linear(8, 2)
+    )
     checknn.protect(model, on_mismatch="repair")
     for name, parameter in model.named_parameters():
         flip(parameter, (0,) * parameter.dim(), 2)
@@ -80,7 +92,13 @@ MASKS = {
 @pytest.mark.parametrize("sharing", ["self", "memory", "separate"])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"batch_first": True, "dropout": 0.2}, {"bias": False, "add_zero_attn": True}, {"add_bias_kv": True}, {"kdim": 6, "vdim": 6}],
+    [
+        {},
+        {"batch_first": True, "dropout": 0.2},
+        {"bias": False, "add_zero_attn": True},
+        {"add_bias_kv": True},
+        {"kdim": 6, "vdim": 6},
+    ],
     ids=str,
 )
 def test_multihead_attention(sharing, options):
@@ -93,7 +111,11 @@ def test_multihead_attention(sharing, options):
     def run(model, **arguments):
         torch.manual_seed(1)
         output, weights = model(query, key, value, **arguments)
-        return [output, weights, *torch.autograd.grad(output.square().sum(), [query, *model.parameters()])]
+        return [
+            output,
+            weights,
+            *torch.autograd.grad(output.square().sum(), [query, *model.parameters()]),
+        ]
 
     for mask, need_weights in itertools.product(MASKS.values(), (True, False)):
         arguments = mask() | {"need_weights": need_weights}
@@ -108,7 +130,11 @@ def test_multihead_attention(sharing, options):
 
 
 def test_attention_built_directly_takes_unbatched_input():
-    checked, plain, input = checknn.MultiheadAttention(16, 4), nn.MultiheadAttention(16, 4), torch.randn(5, 16)
+    checked, plain, input = (
+        checknn.MultiheadAttention(16, 4),
+        nn.MultiheadAttention(16, 4),
+        torch.randn(5, 16),
+    )
     plain.load_state_dict(checked.state_dict())
     options = {"key_padding_mask": torch.arange(5) > 2, "average_attn_weights": False}
     assert_same_bits(checked(input, input, input, **options), plain(input, input, input, **options))

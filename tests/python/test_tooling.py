@@ -5,10 +5,21 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import assert_catches, assert_same_bits, assert_silent, broken_kernel, caught, flip, mlp, results, train_step, twins
 from torch import nn
 
 import checknn
+from helpers import (
+    assert_catches,
+    assert_same_bits,
+    assert_silent,
+    broken_kernel,
+    caught,
+    flip,
+    mlp,
+    results,
+    train_step,
+    twins,
+)
 
 
 class Subclass(nn.Linear):
@@ -23,7 +34,9 @@ def saved_and_loaded(model):
     return torch.load(file, weights_only=False)
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved_and_loaded])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved_and_loaded]
+)
 def test_a_copy_keeps_its_checks_names_policy_and_seal(duplicate):
     model = nn.Sequential(nn.LayerNorm(24), mlp(), nn.ELU(), Subclass(20, 4))
     monitor = checknn.protect(model, on_mismatch="log", code=checknn.Code.bch(31, 1))
@@ -89,7 +102,9 @@ def test_every_kind_of_layer_compiles_whole():
     class Mixed(nn.Module):
         def __init__(self):
             super().__init__()
-            self.image = nn.Sequential(nn.Conv2d(3, 8, 3, padding="same"), nn.ReLU(inplace=True), nn.ELU())
+            self.image = nn.Sequential(
+                nn.Conv2d(3, 8, 3, padding="same"), nn.ReLU(inplace=True), nn.ELU()
+            )
             self.encoder = nn.TransformerEncoderLayer(8, 2, 16, dropout=0, activation="gelu")
 
         def forward(self, input):
@@ -146,7 +161,10 @@ def test_captured_graphs_keep_their_checks(capture):
     before = monitor.stats.checks
     assert_same_bits(graph(input), plain(input))
     assert (monitor.stats.checks, monitor.stats.faults) == (before + 3, 0)
-    with pytest.raises(RuntimeError, match="fault in 2"), checknn.inject(checked[2], "forward", 1, add=1):
+    with (
+        pytest.raises(RuntimeError, match="fault in 2"),
+        checknn.inject(checked[2], "forward", 1, add=1),
+    ):
         graph(input)
 
 

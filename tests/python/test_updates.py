@@ -5,12 +5,21 @@ import math
 
 import pytest
 import torch
-from data_kinds import KINDS
-from helpers import DTYPES, assert_catches, assert_same_bits, assert_silent, caught, flip, mlp, train_step
 from torch import nn
 from torch.optim import SGD, Adam, AdamW
 
 import checknn
+from data_kinds import KINDS
+from helpers import (
+    DTYPES,
+    assert_catches,
+    assert_same_bits,
+    assert_silent,
+    caught,
+    flip,
+    mlp,
+    train_step,
+)
 
 P = functools.partial
 VERIFIED = {
@@ -34,7 +43,7 @@ def rig(make=VERIFIED["momentum"], model=None, **options):
 
 
 def assert_trains_alike(step, make=VERIFIED["momentum"], build=mlp, unchecked=0):
-    """Runs `step(model, optimizer)` on a plain and a checked model, then injects into the update."""
+    """Runs `step(model, optimizer)` on a plain and a checked model, then injects a fault."""
     plain = build()
     checked, optimizer, monitor = rig(make, copy.deepcopy(plain))
     for model, its_optimizer in ((plain, make(plain.parameters())), (checked, optimizer)):
@@ -48,10 +57,23 @@ def assert_trains_alike(step, make=VERIFIED["momentum"], build=mlp, unchecked=0)
         assert_catches(checked[2], lambda: step(checked, optimizer), ("update",), add=20.0)
 
 
+def fused_sgd_is_idle(dtype):
+    """A real fault: torch 2.13's fused SGD leaves 16-bit parameters on the CPU as they are."""
+    parameter = nn.Parameter(torch.ones(64, dtype=dtype))
+    parameter.grad = torch.ones_like(parameter)
+    SGD([parameter], lr=0.5, fused=True).step()
+    return bool((parameter == 1).any())
+
+
 @pytest.mark.parametrize("name", VERIFIED)
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_every_form_of_sgd_and_adam_is_verified(name, form, dtype):
+    if form == "fused" and VERIFIED[name].func is SGD and fused_sgd_is_idle(dtype):
+        model, optimizer, _ = rig(P(VERIFIED[name], fused=True), mlp(dtype))
+        with caught("update", "persistent"):
+            train_step(model, optimizer, torch.randn(16, 24).to(dtype))
+        return
     unverifiable = dtype == torch.float16 and form == "fused" and VERIFIED[name].func is not SGD
     assert_trains_alike(
         lambda model, optimizer: train_step(model, optimizer, torch.randn(16, 24).to(dtype)),
@@ -166,6 +188,7 @@ LOOPS = {
     "clip norm": between(lambda model: nn.utils.clip_grad_norm_(model.parameters(), 0.01)),
     "clip value": between(lambda model: nn.utils.clip_grad_value_(model.parameters(), 0.001)),
     "clamp through data": between(clamp_one_through_data),
+    "mask a row through data": between(lambda model: model[2].weight.grad.data[3].zero_()),
     "mask through data": between(lambda model: model[0].weight.grad.data[3, :5].zero_()),
 }
 
@@ -174,6 +197,17 @@ LOOPS = {
 @pytest.mark.parametrize("name", ["sgd", "nesterov", "adamw"])
 def test_common_training_loops(loop, name):
     assert_trains_alike(LOOPS[loop], VERIFIED[name])
+
+
+@pytest.mark.parametrize("rest", [0, math.nan])
+@pytest.mark.parametrize("columns", [1, 4, 1024])
+def test_scaling_a_gradient_with_few_finite_values_raises_no_alarm(rest, columns):
+    layer, optimizer, monitor = rig(VERIFIED["sgd"], nn.Linear(1024, 256))
+    grad = torch.full((256,), float(rest)).index_fill(0, torch.tensor(9), 1)
+    layer((torch.arange(1024) < columns).float()).backward(grad)
+    layer.weight.grad.data.mul_(0.5)
+    optimizer.step()
+    assert_silent(monitor, unchecked=None)
 
 
 def test_parameter_groups_and_parameters_outside_the_model():
@@ -210,7 +244,9 @@ def test_a_subclass_with_its_own_step_is_not_held_to_its_parents_rule():
 
 
 def test_sparse_gradients_count_as_unchecked():
-    model, optimizer, monitor = rig(VERIFIED["sgd"], nn.Sequential(nn.Embedding(50, 8, sparse=True), nn.Linear(8, 2)))
+    model, optimizer, monitor = rig(
+        VERIFIED["sgd"], nn.Sequential(nn.Embedding(50, 8, sparse=True), nn.Linear(8, 2))
+    )
     train_step(model, optimizer, torch.tensor([3, 4]))
     assert_silent(monitor, unchecked=1)
     assert checknn.scrub(model) == []
@@ -219,10 +255,14 @@ def test_sparse_gradients_count_as_unchecked():
 @pytest.mark.parametrize("name", ["sgd", "momentum", "adamw"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_a_step_that_silently_does_nothing_is_a_fault(name, dtype, monkeypatch):
-    model, optimizer, _ = rig(P(VERIFIED[name], lr=1e-2 if dtype == torch.bfloat16 else 1e-6), mlp(dtype))
+    model, optimizer, _ = rig(
+        P(VERIFIED[name], lr=1e-2 if dtype == torch.bfloat16 else 1e-6), mlp(dtype)
+    )
     train_step(model, optimizer, torch.randn(16, 24).to(dtype))
     kernel = "adam" if name == "adamw" else "sgd"
-    monkeypatch.setattr(importlib.import_module(f"torch.optim.{kernel}"), kernel, lambda *_, **__: None)
+    monkeypatch.setattr(
+        importlib.import_module(f"torch.optim.{kernel}"), kernel, lambda *_, **__: None
+    )
     with caught("update", "persistent") as raised:
         train_step(model, optimizer, torch.randn(16, 24).to(dtype))
     assert "did nothing" in str(raised.value)
@@ -233,7 +273,10 @@ def test_a_step_that_rounds_to_nothing_is_no_fault(lr):
     assert_trains_alike(between(loss_of), P(SGD, lr=lr))
 
 
-@pytest.mark.parametrize(("name", "buffer"), [("momentum", "momentum_buffer"), ("adamw", "exp_avg"), ("adamw", "exp_avg_sq")])
+@pytest.mark.parametrize(
+    ("name", "buffer"),
+    [("momentum", "momentum_buffer"), ("adamw", "exp_avg"), ("adamw", "exp_avg_sq")],
+)
 def test_buffers_are_verified_in_the_step_and_guarded_between_steps(name, buffer, monkeypatch):
     model, optimizer, monitor = rig(VERIFIED[name])
     step = P(train_step, model, optimizer, torch.randn(16, 24))
@@ -244,11 +287,16 @@ def test_buffers_are_verified_in_the_step_and_guarded_between_steps(name, buffer
     with caught("weights", "memory") as raised:
         step()
     assert raised.value.report.tensor == f"weight.{buffer}"
+    checknn.refresh(model)
+    step()
+    flip(tensor, (3, 4), 0)
     monitor.on_mismatch = "repair"
     step()
     assert monitor.stats.repaired == 1
 
-    module = importlib.import_module("torch.optim.sgd" if name == "momentum" else "torch.optim.adam")
+    module = importlib.import_module(
+        "torch.optim.sgd" if name == "momentum" else "torch.optim.adam"
+    )
     kernel = module.__name__.rpartition(".")[2]
     sound = getattr(module, kernel)
     monkeypatch.setattr(module, kernel, lambda *a, **k: (sound(*a, **k), flip(tensor, (3, 4), 23)))
@@ -269,12 +317,18 @@ def test_a_gradient_that_decays_before_the_step_is_restored(passes):
             flip(model[0].weight.grad, (3, 4), 27)
     optimizer.step()
     VERIFIED["sgd"](plain.parameters()).step()
-    assert [(r.stage, r.cause, r.tensor, r.repaired) for r in monitor.reports] == [("update", "memory", "weight.grad", True)]
+    assert [(r.stage, r.cause, r.tensor, r.repaired) for r in monitor.reports] == [
+        ("update", "memory", "weight.grad", True)
+    ]
     assert_same_bits(model.parameters(), plain.parameters())
 
 
 @pytest.mark.parametrize("name", ["sgd", "momentum", "adamw"])
-@pytest.mark.parametrize("fault", [{"add": 0.01}, {"bit": 30}, {"bit": 31}, {"value": math.nan}, {"value": 1e38}], ids=str)
+@pytest.mark.parametrize(
+    "fault",
+    [{"add": 0.01}, {"bit": 30}, {"bit": 31}, {"value": math.nan}, {"value": 1e38}],
+    ids=str,
+)
 @pytest.mark.parametrize("parameter", ["weight", "bias"])
 def test_one_wrong_element_is_put_right(name, fault, parameter):
     plain = nn.Linear(600, 300)
@@ -284,7 +338,9 @@ def test_one_wrong_element_is_put_right(name, fault, parameter):
     with checknn.inject(layer, "update", index, parameter=parameter, **fault):
         train_step(layer, optimizer, input)
     assert [(r.locations, r.repaired) for r in monitor.reports] == [([index], True)]
-    torch.testing.assert_close(list(layer.parameters()), list(plain.parameters()), rtol=0, atol=3e-7)
+    torch.testing.assert_close(
+        list(layer.parameters()), list(plain.parameters()), rtol=0, atol=3e-7
+    )
     train_step(layer, optimizer, input)
     assert monitor.stats.faults == 1
 
@@ -292,7 +348,11 @@ def test_one_wrong_element_is_put_right(name, fault, parameter):
 @pytest.mark.parametrize("second", [(7, 412), (7, 3), (8, 411)])
 def test_two_wrong_elements_raise_and_the_model_stays_usable(second):
     layer, optimizer, monitor = rig(VERIFIED["sgd"], nn.Linear(600, 30), on_mismatch="repair")
-    with caught("update"), checknn.inject(layer, "update", (7, 411), add=0.5), checknn.inject(layer, "update", second, add=0.5):
+    with (
+        caught("update"),
+        checknn.inject(layer, "update", (7, 411), add=0.5),
+        checknn.inject(layer, "update", second, add=0.5),
+    ):
         train_step(layer, optimizer, torch.randn(16, 600))
     train_step(layer, optimizer, torch.randn(16, 600))
     assert (monitor.stats.faults, monitor.stats.repaired) == (1, 0)

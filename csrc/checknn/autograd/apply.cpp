@@ -12,26 +12,23 @@ namespace {
 
 using c10::DispatchKey;
 
-bool is_transformed(const Operands& operands) {
-  const auto special = [](const at::Tensor& tensor) {
-    return tensor.defined() && (!is_checkable(tensor) || tensor._fw_grad(/*level=*/0).defined());
+// Whether we can read the operands, and no function transform or tangent is involved.
+bool are_plain(const Operands& operands, c10::DispatchKeySet included) {
+  const auto plain = [](const at::Tensor& tensor) {
+    return !tensor.defined() || (is_checkable(tensor) && !tensor._fw_grad(/*level=*/0).defined());
   };
-  return c10::impl::tls_is_dispatch_key_included(DispatchKey::FuncTorchDynamicLayerFrontMode) ||
-         special(operands.input) || special(operands.weight) || special(operands.bias);
+  return !included.has(DispatchKey::FuncTorchDynamicLayerFrontMode) && plain(operands.input) &&
+         plain(operands.weight) && plain(operands.bias);
 }
 
 at::Tensor apply_directly(const Site& site, const SharedOperation& operation,
                           const Operands& operands, Slots slots) {
   Guard& guard = *site.guard;
   Weights weights(guard, slots, operands.weight, operands.bias);
-  SharedSnapshot of_input;
-  {
-    const Unobserved unobserved;
-    weights.follow();
-    of_input = receive(guard, operands.input);
-    if (!site.has_weights() && operands.weight.defined()) {
-      receive(guard, operands.weight);
-    }
+  weights.follow();
+  const SharedSnapshot of_input = receive(guard, operands.input);
+  if (!site.has_weights() && operands.weight.defined()) {
+    receive(guard, operands.weight);
   }
   const auto node = CheckedBackward::make(site, operation, operands);
   if (node) {
@@ -60,10 +57,7 @@ at::Tensor apply_transformed(const Site& site, const SharedOperation& operation,
   const Slots slots = stored && weight.defined() && weight.dim() == operands.weight.dim()
                           ? site.slots_if_parameter(weight)
                           : Slots{};
-  {
-    const Unobserved unobserved;
-    Weights(guard, slots, weight, physical(operands.bias)).follow();
-  }
+  Weights(guard, slots, weight, physical(operands.bias)).follow();
   at::Tensor output = operation->forward(operands);
   {
     const Unobserved unobserved;
@@ -77,7 +71,8 @@ at::Tensor apply_transformed(const Site& site, const SharedOperation& operation,
   if (output._fw_grad(/*level=*/0).defined()) {
     guard.skip("a forward-mode tangent");
   }
-  if (const auto node = CheckedBackward::make(site, operation, operands)) {
+  if (const auto node =
+          output.requires_grad() ? CheckedBackward::make(site, operation, operands) : nullptr) {
     output = output.is_view() ? output.clone() : output;
     node->save_operands(operands, /*plain=*/false);
     node->attach(output);
@@ -103,8 +98,10 @@ at::Tensor route(const Site& site, const SharedOperation& operation, const Opera
                                         : call_operator(which, site, *make_operation("gap", {}),
                                                         {operation->forward(operands)});
   }
-  const bool checkable = are_checkable(operands) && operation->accepts(*site.guard, operands);
-  if (checkable && !is_transformed(operands)) {
+  const bool plain = are_plain(operands, included);
+  const bool checkable =
+      (plain || are_checkable(operands)) && operation->accepts(*site.guard, operands);
+  if (checkable && plain) {
     return apply_directly(site, operation, operands, stored ? site.slots() : Slots{});
   }
   if (checkable && operation->traits.is_builtin) {
@@ -122,18 +119,18 @@ at::Tensor route(const Site& site, const SharedOperation& operation, const Opera
 }  // namespace
 
 at::Tensor apply(const Site& site, const SharedOperation& operation, const Operands& operands) {
+  TORCH_CHECK(operands.input.defined(), "checknn: a layer was given an undefined tensor");
   const auto device = operands.input.device().type();
-  if (!operation->traits.autocasts || !at::autocast::is_autocast_available(device) ||
-      !at::autocast::is_autocast_enabled(device)) {
+  const auto excluded = c10::impl::tls_local_dispatch_key_set().excluded_;
+  if (!operation->traits.autocasts || excluded.isSupersetOf(c10::autocast_dispatch_keyset) ||
+      !at::autocast::is_autocast_available(device) || !at::autocast::is_autocast_enabled(device)) {
     return route(site, operation, operands, /*stored=*/true);
   }
 
   // The product will read copies, so its parities say nothing about the weights themselves.
-  if (site.guard != nullptr && !is_tracing() && are_checkable(operands) &&
-      !is_transformed(operands)) {
-    const Unobserved unobserved;
-    Weights weights(*site.guard, site.slots(), operands.weight, operands.bias);
-    weights.verify();
+  if (site.guard != nullptr && !is_tracing() &&
+      are_plain(operands, c10::impl::tls_local_dispatch_key_set().included_)) {
+    Weights(*site.guard, site.slots(), operands.weight, operands.bias).verify();
   }
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(
       at::autocast::get_autocast_dispatch_key_from_device_type(device));

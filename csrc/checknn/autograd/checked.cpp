@@ -119,7 +119,7 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
   const auto expect_updates = c10::make_scope_exit([&] {
     for (const Operand of : {kWeight, kBias}) {
       if (mask.at(of) && site.has_weights()) {
-        (of == kWeight ? slots.weight : slots.bias)->value.expect_update();
+        (of == kWeight ? slots.weight : slots.bias)->value.expect_update(gradients[of]);
         ++guard.gradients();
       }
     }

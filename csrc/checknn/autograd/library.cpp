@@ -59,10 +59,7 @@ at::Tensor forward_kernel(const at::Tensor& input, MaybeTensor weight, MaybeTens
     return compute(*operation, operands);
   }
   Weights weights(*guard, site.slots_if_parameter(operands.weight), operands.weight, operands.bias);
-  {
-    const Unobserved unobserved;
-    weights.follow();
-  }
+  weights.follow();
   at::Tensor output = compute(*operation, operands);
   const Unobserved unobserved;
   check_forward(*guard, *operation, operands, weights, output, unobserved.outside());

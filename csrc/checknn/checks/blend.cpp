@@ -9,8 +9,6 @@
 namespace checknn::detail {
 namespace {
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
-
 // The error of our own parities, in roundoffs of a block's norm. Where the code's rows oscillate,
 // the first lies a dozen standard deviations out for the worst data. Otherwise like errors can
 // pile up, so we take the worst case: each lane's chain of additions, on both sides.

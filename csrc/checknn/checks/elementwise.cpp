@@ -109,16 +109,9 @@ class ElementwiseCheck final : public Check {
     return (~rows_of(finite).all(/*dim=*/1)).sum().item<int64_t>();
   }
 
-  at::Tensor approximate(const at::Tensor& x) const {
-    if (claim_.method == Method::paper) {
-      return map_values(claim_.coarse->function, x);
-    }
-    return claim_.method == Method::taylor ? claim_.curve.series(x) : claim_.curve.exact(x);
-  }
-
   Screening screen_residuals(const at::Tensor& result) const {
     const auto [x, factor, finite] = operands(std::identity());
-    const auto expected = factor * approximate(x);
+    const auto expected = factor * approximate(claim_.curve, claim_.method, claim_.coarse, x);
     const auto residual = (wide_rows_of(result) - expected).masked_fill(~finite, 0);
     const auto margin = margins(x, factor, expected);
     if (claim_.method == Method::duplicate) {
@@ -178,6 +171,14 @@ void run(const Result& result, Check& check) {
 }
 
 }  // namespace
+
+at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coarse,
+                       const at::Tensor& x) {
+  if (method == Method::paper) {
+    return map_values(coarse->function, x);
+  }
+  return method == Method::taylor ? curve.series(x) : curve.exact(x);
+}
 
 void check_elementwise(const Result& result, const Elementwise& claim) {
   ElementwiseCheck check(claim, result.guard.code());

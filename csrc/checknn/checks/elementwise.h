@@ -21,6 +21,10 @@ struct Elementwise {
   const CoarseCurve* coarse = nullptr;  // For Method::paper.
 };
 
+// The second opinion on f(x), for finite float64 values.
+at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coarse,
+                       const at::Tensor& x);
+
 void check_elementwise(const Result& result, const Elementwise& claim);
 
 // For a deterministic function of which we know nothing: runs it again and compares the bits.

@@ -18,6 +18,8 @@ struct Slot {
   Ledger gradient;
   // How many gradients the model's checked layers had produced when scrub last came by.
   std::atomic<int64_t> gradients_seen = 0;
+  // Counts calls of refresh, which also covers what an optimizer keeps for the parameter.
+  std::atomic<int64_t> refreshes = 0;
 };
 
 // How far a screen has widened itself because honest data kept tripping it.

@@ -49,9 +49,9 @@ double value_of(const std::byte* bytes, c10::ScalarType dtype) {
 }  // namespace
 
 bool is_checkable(const at::Tensor& tensor) {
-  return is_checkable(tensor.scalar_type()) && !tensor.key_set().has_any(kUnreadable) &&
-         tensor.has_storage() && !tensor.is_meta() &&
-         (tensor.storage().nbytes() > 0 || tensor.numel() == 0);
+  const c10::Storage& storage = tensor.unsafeGetTensorImpl()->unsafe_storage();
+  return is_checkable(tensor.scalar_type()) && !tensor.key_set().has_any(kUnreadable) && storage &&
+         !tensor.is_meta() && (storage.nbytes() > 0 || tensor.numel() == 0);
 }
 
 Index unravel(int64_t position, at::IntArrayRef sizes) {
@@ -85,17 +85,21 @@ Identity::Identity(const at::Tensor& tensor)
 
 bool Identity::is_object(const at::Tensor& tensor) const { return object_ == object_of(tensor); }
 
-bool Identity::is_after(int64_t edits, const at::Tensor& tensor) const {
-  return storage_._unsafe_get_target() == tensor.storage().unsafeGetStorageImpl() &&
+bool Identity::is_memory_of(const at::Tensor& tensor) const {
+  return storage_._unsafe_get_target() ==
+             tensor.unsafeGetTensorImpl()->unsafe_storage().unsafeGetStorageImpl() &&
          data_ == tensor.const_data_ptr() && numel_ == tensor.numel() &&
-         dtype_ == tensor.scalar_type() && version_ + edits == version_of(tensor);
+         dtype_ == tensor.scalar_type();
+}
+
+bool Identity::is_after(int64_t edits, const at::Tensor& tensor) const {
+  return is_memory_of(tensor) && version_ + edits == version_of(tensor);
 }
 
 Memory::Memory(const at::Tensor& tensor) : tensor_(tensor) {
-  if (!tensor.is_non_overlapping_and_dense()) {
-    copy_ = tensor.contiguous().cpu();
-  } else if (!tensor.is_cpu()) {
-    copy_ = tensor.cpu();
+  if (const bool dense = tensor.is_non_overlapping_and_dense(); !dense || !tensor.is_cpu()) {
+    const Unobserved unobserved;
+    copy_ = (dense ? tensor : tensor.contiguous()).cpu();
   }
 }
 

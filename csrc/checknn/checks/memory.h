@@ -40,9 +40,11 @@ class Identity {
   Identity() = default;
   explicit Identity(const at::Tensor& tensor);
 
-  bool is(const at::Tensor& tensor) const { return is_object(tensor) && is_after(0, tensor); }
+  bool is(const at::Tensor& tensor) const { return is_after(0, tensor) && is_object(tensor); }
   // The same tensor or a view of it, perhaps edited since.
   bool is_object(const at::Tensor& tensor) const;
+  // The same memory, whatever has been written there since.
+  bool is_memory_of(const at::Tensor& tensor) const;
   // The same memory, after exactly this many announced edits.
   bool is_after(int64_t edits, const at::Tensor& tensor) const;
 

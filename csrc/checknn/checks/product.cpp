@@ -1,7 +1,6 @@
 #include "checknn/checks/product.h"
 
 #include <ATen/ATen.h>
-#include <ATen/Parallel.h>
 
 #include "checknn/kernels/precision.h"
 
@@ -41,13 +40,12 @@ at::Tensor exact_product(const at::Tensor& left, const at::Tensor& right) {
   const int64_t columns = right.size(0);
   auto result = at::zeros({rows + 1, columns}, at::kDouble);  // The last row takes the squares.
   auto* out = result.mutable_data_ptr<double>();
-  at::parallel_for(0, columns, divide_up(kGrain, rows * depth + 1),
-                   [&](int64_t begin, int64_t end) {
-                     simd().project({right.const_data_ptr<double>() + begin * depth, at::kDouble,
-                                     end - begin, depth, depth, 1},
-                                    {left.const_data_ptr<double>(), rows, depth},
-                                    {out + begin, columns, out + rows * columns + begin});
-                   });
+  share_out(0, columns, divide_up(kGrain, rows * depth + 1), [&](int64_t begin, int64_t end) {
+    simd().project(
+        {right.const_data_ptr<double>() + begin * depth, at::kDouble, end - begin, depth, depth, 1},
+        {left.const_data_ptr<double>(), rows, depth},
+        {out + begin, columns, out + rows * columns + begin});
+  });
   return result.narrow(0, 0, rows);
 }
 
@@ -131,9 +129,10 @@ class ProductCheck final : public Check {
         static_cast<double>(std::min(right_->columns, code.data() * (code.memory() + 1)));
     const double gain = code._taps().gain;
     const double rounding = kPerRounding * stored_.roundoff * std::sqrt(roundings_);
+    // Partial sums that were rounded may cancel later, so those roundings go by the operands too.
+    const double per_term = 2 * kPerRounding * operand_roundoff_ + (roundings_ > 1 ? rounding : 0);
     return {
-        .operands = gain * (kPerOperands * summed_.roundoff +
-                            2 * kPerRounding * operand_roundoff_ / std::sqrt(depth)),
+        .operands = gain * (kPerOperands * summed_.roundoff + per_term / std::sqrt(depth)),
         .result = gain * (kPerSum * summed_.roundoff + rounding + kPerRounding * operand_roundoff_),
         .floor = gain * 2 * std::sqrt(window) *
                  (std::sqrt(depth) * summed_.tiny + stored_.tiny * std::sqrt(roundings_)),

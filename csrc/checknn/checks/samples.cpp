@@ -43,30 +43,41 @@ void Samples::take(Bytes data, int64_t value_bytes) {
     for (int64_t step = 0; step < std::min(length, kLongestSearch); ++step) {
       offsets_[i] = (first + (start + step) % length) * value_bytes;
       values_[i] = read(data, offsets_[i]);
-      if (values_[i] != 0) {
+      if (!is_zero(values_[i])) {
         break;
       }
     }
   }
 }
 
+bool Samples::is_zero(uint64_t value) const {
+  return value << (65 - 8 * value_bytes_) % 64 == 0;  // Whatever its sign.
+}
+
+bool Samples::has_witnesses() const {
+  return std::count_if(values_.begin(), values_.begin() + std::min(count_, kCount),
+                       [&](uint64_t value) { return !is_zero(value); }) >= kFewestWitnesses;
+}
+
 bool Samples::any_changed(Bytes data) const {
-  uint64_t difference = 0;
-  for (int64_t i = 0; i < std::min(count_, kCount); ++i) {
-    difference |= read(data, offsets_[i]) ^ values_[i];
-  }
-  return difference != 0;
+  const auto compare = [&]<class Word>(Word) {
+    uint64_t difference = 0;
+    for (int64_t i = 0; i < std::min(count_, kCount); ++i) {
+      difference |= read_word<Word>(data, offsets_[i]) ^ values_[i];
+    }
+    return difference != 0;
+  };
+  return value_bytes_ == 4 ? compare(uint32_t{})
+                           : (value_bytes_ == 8 ? compare(uint64_t{}) : compare(uint16_t{}));
 }
 
 bool Samples::most_changed(Bytes data) const {
-  const int64_t count = std::min(count_, kCount);
-  const bool skip_zeros =
-      count - std::count(values_.begin(), values_.begin() + count, 0) >= kFewestWitnesses;
+  const bool skip_zeros = has_witnesses();
   int64_t balance = 0;
-  for (int64_t i = 0; i < count; ++i) {
+  for (int64_t i = 0; i < std::min(count_, kCount); ++i) {
     if (read(data, offsets_[i]) != values_[i]) {
       ++balance;
-    } else if (values_[i] != 0 || !skip_zeros) {
+    } else if (!skip_zeros || !is_zero(values_[i])) {
       --balance;
     }
   }

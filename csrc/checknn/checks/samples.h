@@ -11,6 +11,9 @@ class Samples {
  public:
   void take(Bytes data, int64_t value_bytes);
 
+  // Whether a good many of the values are not zero.
+  bool has_witnesses() const;
+
   // `data` has the size that it had when taken.
   bool any_changed(Bytes data) const;
   bool most_changed(Bytes data) const;
@@ -18,6 +21,7 @@ class Samples {
  private:
   static constexpr int64_t kCount = 32;
 
+  bool is_zero(uint64_t value) const;
   uint64_t read(Bytes data, int64_t offset) const;
 
   int64_t value_bytes_ = 0;

@@ -44,8 +44,11 @@ void enrol(const Model& model) {
 
 void refresh(const Model& model) {
   infer_updates(model);
-  for_each_checkable(
-      model, [](const Guarded& parameter, Stored& stored) { stored.adopt(parameter.tensor); });
+  for_each_checkable(model, [](const Guarded& parameter, Stored& stored) {
+    stored.adopt(parameter.tensor);
+    parameter.slot().gradient.clear();
+    ++parameter.slot().refreshes;
+  });
 }
 
 void seal(const Model& model) {

@@ -2,27 +2,24 @@
 
 #include <ATen/ATen.h>
 
-#include "checknn/kernels/simd.h"
+#include "checknn/kernels/precision.h"
 
 namespace checknn::detail {
 namespace {
 
 constexpr size_t kMostStrayPages = 4;
-// Damage that cannot be undone is stray only if at most one page in this many has it.
-constexpr int64_t kPagesPerStrayPage = 8;
 
-// What `.data.mul_`, `.data.clamp_` and masking through `.data` do to a tensor.
+// What scaling, clamping and masking through `.data` do to a tensor.
 bool looks_deliberate(const at::Tensor& values, const Burst& burst) {
-  if (2 * std::ssize(burst.changes) > values.count_nonzero().item<int64_t>() && burst.bits > 1) {
-    return true;
-  }
+  const auto scalable = values.nan_to_num(0, 0, 0).count_nonzero().item<int64_t>();
   const auto lowest = values.min().item<double>();
   const auto highest = values.max().item<double>();
-  return std::ranges::all_of(burst.changes, [&](const Burst::Change& change) {
-    const bool masked = change.now == 0 || change.now == -std::numeric_limits<double>::infinity();
-    return (masked && burst.bits > 1) || (change.now == highest && change.was > highest) ||
-           (change.now == lowest && change.was < lowest);
-  });
+  return 2 * std::ssize(burst.changes) > scalable ||
+         std::ranges::all_of(burst.changes, [&](const Burst::Change& change) {
+           return change.now == 0 || change.now == -kInfinity ||
+                  (change.now == highest && change.was > highest) ||
+                  (change.now == lowest && change.was < lowest);
+         });
 }
 
 }  // namespace
@@ -41,10 +38,9 @@ Snapshot::Finding Snapshot::verify(const at::Tensor& tensor, std::string_view na
   if (damaged.size() > kMostStrayPages) {
     return {State::edited};
   }
+  const Unobserved unobserved;
   const auto burst = memory.solve(checksums_, damaged);
-  const bool stray = burst ? !looks_deliberate(memory.values(), *burst)
-                           : std::ssize(damaged) * kPagesPerStrayPage <= checksums_.pages();
-  if (!stray) {
+  if (!burst || looks_deliberate(memory.values(), *burst)) {
     return {State::edited};
   }
   Report report = memory.report(name, damaged, burst);

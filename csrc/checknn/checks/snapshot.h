@@ -5,7 +5,7 @@
 namespace checknn::detail {
 
 // Exact checksums of a short-lived tensor, such as an activation or a gradient, from one checked
-// use to the next. Programs edit these freely, so only a small, stray change counts as a fault.
+// use to the next. Programs edit these freely, so only a stray flip or short burst is a fault.
 class Snapshot {
  public:
   enum class State : uint8_t { intact, edited, faulty };

@@ -4,6 +4,7 @@
 #include <fmt/format.h>
 
 #include "checknn/kernels/precision.h"
+#include "checknn/monitor/monitor.h"
 
 namespace checknn::detail {
 namespace {
@@ -15,10 +16,10 @@ constexpr std::string_view kSealCure =
     "It is sealed: after a deliberate change, call checknn.refresh(model) or "
     "checknn.unseal(model).";
 
-uint64_t hash_of(Encoding& encoding) {
+uint64_t hash_of_parities(Encoding& encoding) {
   uint64_t hash = 0;
   for (const auto part : encoding.memory()) {
-    hash += detail::hash_of(Bytes(part));
+    hash += hash_of(Bytes(part));
   }
   return hash;
 }
@@ -72,6 +73,7 @@ Stored::Outcome Stored::audit(const at::Tensor& tensor, const Circumstances& cir
 }
 
 Stored::Outcome Stored::examine(const at::Tensor& tensor, const Circumstances& circumstances) {
+  const Unobserved unobserved;
   const bool announced = !identity_ || !identity_->is(tensor);
   Outcome outcome;
   outcome.stale = true;
@@ -118,7 +120,8 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
       sweeping && damaged.size() > 1 ? std::nullopt : memory.solve(checksums_, damaged);
   const bool one_bit = burst && burst->bits == 1;  // "Most" of a tensor with a single value.
   const bool update =
-      expects_update_ && !circumstances.before_step && could_be_update(tensor, burst);
+      (expects_update_ && !circumstances.before_step && could_be_update(tensor, burst)) ||
+      environment().is_nudging();
   if (!sealed_ && (update || (sweeping && !one_bit) || circumstances.sibling_rewritten)) {
     outcome.rewritten = !update;
     take(tensor);
@@ -156,22 +159,22 @@ bool Stored::could_be_update(const at::Tensor& tensor, const std::optional<Burst
   if (attended_ || burst->changes.size() > 1) {
     return !attended_;
   }
-  if (tensor.is_leaf() && tensor.grad().defined() && is_checkable(tensor.grad()) &&
-      tensor.grad().count_nonzero().item<int64_t>() == 1) {
-    return true;
-  }
   const auto& change = burst->changes.front();
   const auto magnitudes = tensor.flatten().abs().nan_to_num();
   const double others = std::get<0>(magnitudes.topk(2))[1].item<double>();
   const double scale = std::max(others, std::abs(change.was));
   const double moved = std::abs(change.now - change.was);
-  const double least = burst->bits == 1 ? 32 * precision_of(tensor.scalar_type()).roundoff : 1e3;
-  return moved <= least * scale || (scale == 0 && burst->bits > 1 && std::isfinite(moved));
+  constexpr double kManyRoundings = 32;
+  constexpr double kWild = 1e3;
+  if (burst->bits == 1 && gradient_is_dense_) {
+    return moved <= kManyRoundings * precision_of(tensor.scalar_type()).roundoff * scale;
+  }
+  return moved <= kWild * scale || (scale == 0 && std::isfinite(moved));
 }
 
 bool Stored::are_parities_sound() {
-  return std::ranges::all_of(kept_,
-                             [](const Kept& kept) { return kept.hash == hash_of(*kept.encoding); });
+  return std::ranges::all_of(
+      kept_, [](const Kept& kept) { return kept.hash == hash_of_parities(*kept.encoding); });
 }
 
 Report Stored::make_report(Report report, std::string_view advice) const {
@@ -229,15 +232,16 @@ bool Stored::has_same_values(const at::Tensor& tensor) const {
          checksums_.compare(memory.bytes()).damaged.empty();
 }
 
-std::shared_ptr<const Encoding> Stored::keep(const Key& key, MakeMatrices make) {
-  auto encoding = std::make_shared<Encoding>(encode(make(), key.code));
+std::shared_ptr<const Encoding> Stored::keep(const Key& key, const at::Tensor& tensor,
+                                             const Matrices& matrices, Rider rider) {
+  auto encoding = std::make_shared<Encoding>(encode(matrices, key.code, rider));
   if (key.arrangement != Arrangement::rows) {
     encoding->norms.reset();  // Only the update check reads them.
   }
   if (kept_.size() == kMostEncodings) {
     kept_.erase(kept_.begin());
   }
-  kept_.push_back({key, encoding, hash_of(*encoding)});
+  kept_.push_back({key, encoding, hash_of_parities(*encoding), matrices.shape_in(tensor)});
   return encoding;
 }
 
@@ -253,7 +257,7 @@ std::shared_ptr<const Encoding> Stored::encoding(const at::Tensor& tensor, const
     return kept->encoding;
   }
   // Encode first and verify afterwards, so that no change can slip in between.
-  auto encoding = keep(key, make);
+  auto encoding = keep(key, tensor, make());
   if (!std::exchange(just_taken_, false) &&
       !checksums_.compare(Memory(tensor).bytes()).damaged.empty()) {
     kept_.pop_back();
@@ -265,13 +269,41 @@ std::shared_ptr<const Encoding> Stored::encoding(const at::Tensor& tensor, const
 std::shared_ptr<const Encoding> Stored::adopt_and_encode(const at::Tensor& tensor, const Code& code,
                                                          MakeMatrices make) {
   const std::scoped_lock lock(mutex_);
-  take(tensor);
-  just_taken_ = false;
-  return keep(Key(tensor, Arrangement::rows, code), make);
+  const auto in_use =
+      identity_ && identity_->is_memory_of(tensor) ? std::move(kept_) : std::vector<Kept>();
+  const Key key(tensor, Arrangement::rows, code);
+  const Matrices rows = make();
+  std::shared_ptr<const Encoding> encoding;
+  if (tensor.is_cpu() && tensor.is_contiguous()) {  // One pass over memory serves both.
+    const Memory memory(tensor);
+    const int64_t row_bytes = rows.columns() * tensor.element_size();
+    checksums_.resize(std::ssize(memory.bytes()));
+    bind(tensor, memory);
+    encoding = keep(key, tensor, rows, [&](int64_t first, int64_t end) {
+      checksums_.take_part(memory.bytes(), first * row_bytes, end * row_bytes);
+    });
+  } else {
+    take(tensor);
+    encoding = keep(key, tensor, rows);
+  }
+  expects_update_ = just_taken_ = false;
+
+  // Made now, they find the tensor in the cache, and need no pass of their own to verify it.
+  for (const Kept& kept : in_use) {
+    if (kept.shape && kept.key != key && kept.key.code == code) {
+      keep(kept.key, tensor, Matrices::of(tensor, *kept.shape));
+    }
+  }
+  return encoding;
 }
 
-void Stored::expect_update() {
+void Stored::expect_update(const at::Tensor& gradient) {
+  Samples samples;
+  if (!attended_ && gradient.defined() && gradient.is_cpu() && is_checkable(gradient)) {
+    samples.take(Memory(gradient).bytes(), gradient.element_size());
+  }
   const std::scoped_lock lock(mutex_);
+  gradient_is_dense_ = samples.has_witnesses();
   expects_update_ = true;
 }
 

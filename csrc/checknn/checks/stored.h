@@ -62,12 +62,12 @@ class Stored {
   std::shared_ptr<const Encoding> encoding(const at::Tensor& tensor, const at::Tensor& part,
                                            Arrangement arrangement, const Code& code,
                                            MakeMatrices make);
-  // Adopts the tensor and encodes its rows.
+  // Adopts the tensor and encodes its rows, and again any other parities that have been in use.
   std::shared_ptr<const Encoding> adopt_and_encode(const at::Tensor& tensor, const Code& code,
                                                    MakeMatrices make);
 
   // A gradient exists, so an optimizer that announces nothing may change any part of the tensor.
-  void expect_update();
+  void expect_update(const at::Tensor& gradient = {});
   // An optimizer with checks of its own holds the tensor.
   void attend() { attended_ = true; }
   bool is_attended() const { return attended_; }
@@ -96,12 +96,14 @@ class Stored {
     Key key;
     std::shared_ptr<Encoding> encoding;
     uint64_t hash;
+    std::optional<Matrices::Shape> shape;
   };
 
   // These expect the lock to be held.
   void take(const at::Tensor& tensor);
   void bind(const at::Tensor& tensor, const Memory& memory);
-  std::shared_ptr<const Encoding> keep(const Key& key, MakeMatrices make);
+  std::shared_ptr<const Encoding> keep(const Key& key, const at::Tensor& tensor,
+                                       const Matrices& matrices, Rider rider = nullptr);
   Outcome examine(const at::Tensor& tensor, const Circumstances& circumstances);
   Outcome judge(const at::Tensor& tensor, const Memory& memory, const std::vector<int64_t>& damaged,
                 const Circumstances& circumstances);
@@ -119,6 +121,7 @@ class Stored {
   std::vector<Kept> kept_;
   bool sealed_ = false;
   bool expects_update_ = false;
+  bool gradient_is_dense_ = false;
   bool just_taken_ = false;
   int64_t next_page_ = 0;
 };

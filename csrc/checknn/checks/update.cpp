@@ -51,6 +51,7 @@ Report report_of(std::string name, Cause cause, std::string message,
   report.stage = Stage::update;
   report.cause = cause;
   report.tensor = std::move(name);
+  report.rows = std::ssize(mismatch.rows);
   report.syndrome = mismatch.syndrome;
   report.threshold = mismatch.threshold;
   report.message = std::move(message);
@@ -117,7 +118,11 @@ void attend(const Model& parameters) {
 }
 
 Stored& UpdateCheck::buffer_of(const Guarded& parameter, const std::string& name) {
-  return buffers_.try_emplace({&parameter.slot(), name}, parameter.name + "." + name).first->second;
+  Kept& kept = kept_[&parameter.slot()];
+  if (const int64_t now = parameter.slot().refreshes; std::exchange(kept.refreshes, now) != now) {
+    kept.buffers.clear();
+  }
+  return kept.buffers.try_emplace(name, parameter.name + "." + name).first->second;
 }
 
 UpdateCheck::Pending UpdateCheck::prepare(Step step) {

@@ -36,12 +36,17 @@ class UpdateCheck {
     std::vector<Blend> buffers;
   };
 
+  struct Kept {
+    int64_t refreshes = 0;
+    std::map<std::string, Stored> buffers;
+  };
+
   Stored& buffer_of(const Guarded& parameter, const std::string& name);
   Pending prepare(Step step);
   std::optional<Report> verify(const Pending& pending, const Buffers& buffers);
 
   std::vector<Pending> pending_;
-  std::map<std::pair<const Slot*, std::string>, Stored> buffers_;
+  std::map<const Slot*, Kept> kept_;
 };
 
 }  // namespace checknn::detail

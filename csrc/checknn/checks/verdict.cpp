@@ -3,13 +3,14 @@
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
+#include "checknn/kernels/precision.h"
+
 namespace checknn::detail {
 namespace {
 
 // A backend may round differently on each run, but never this many times worse.
 constexpr double kDwarfs = 8;
 constexpr int kRepairAttempts = 3;
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 struct Verdict {
   std::optional<Cause> cause;  // None if it was rounding.
@@ -70,9 +71,11 @@ bool repair(const Result& result, Check& check, Verdict verdict) {
     if (verdict.cause == Cause::transient && attempt + 1 < kRepairAttempts) {
       result.tensor.copy_(verdict.second_run);
     } else {
-      result.tensor.put_(
-          verdict.evidence.positions.masked_select(verdict.wrong).to(result.tensor.device()),
-          verdict.evidence.exact.masked_select(verdict.wrong).to(result.tensor.options()));
+      const Evidence& evidence = verdict.evidence;
+      const auto stray =
+          verdict.wrong | (errors_of(verdict.found, evidence) > kDwarfs * evidence.unit);
+      result.tensor.put_(evidence.positions.masked_select(stray).to(result.tensor.device()),
+                         evidence.exact.masked_select(stray).to(result.tensor.options()));
     }
     const Screening screening = check.screen(result.tensor);
     if (screening.suspects.empty()) {
@@ -92,6 +95,7 @@ Report describe(const Result& result, const Screening& screening, const Verdict&
   report.stage = result.stage;
   report.cause = cause;
   report.tensor = result.name;
+  report.rows = verdict.wrong.any(/*dim=*/1).sum().item<int64_t>();
   report.syndrome = screening.syndrome;
   report.threshold = screening.threshold;
   const auto [positions, order] = verdict.evidence.positions.masked_select(verdict.wrong).sort();

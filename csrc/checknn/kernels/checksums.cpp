@@ -1,7 +1,5 @@
 #include "checknn/kernels/checksums.h"
 
-#include <ATen/Parallel.h>
-
 #include <algorithm>
 #include <array>
 #include <cstring>
@@ -71,13 +69,22 @@ bool Checksums::is_hash_of(int64_t page, uint64_t hash) const {
 }
 
 void Checksums::take(Bytes data) {
-  bytes_ = std::ssize(data);
-  words_.resize(pages() * kWordsPerPage);
-  at::parallel_for(0, pages(), kPagesPerThread, [&](int64_t begin, int64_t end) {
-    for (int64_t page = begin; page < end; ++page) {
-      retake(data, page);
-    }
+  resize(std::ssize(data));
+  share_out(0, pages(), kPagesPerThread, [&](int64_t begin, int64_t end) {
+    take_part(data, begin * kPageBytes, end * kPageBytes);
   });
+}
+
+void Checksums::resize(int64_t bytes) {
+  bytes_ = bytes;
+  words_.resize(pages() * kWordsPerPage);
+}
+
+// A page goes with the stretch in which it begins.
+void Checksums::take_part(Bytes data, int64_t first_byte, int64_t end_byte) {
+  for (int64_t page = divide_up(first_byte, kPageBytes); page * kPageBytes < end_byte; ++page) {
+    retake(data, page);
+  }
 }
 
 void Checksums::retake(Bytes data, int64_t page) {
@@ -102,7 +109,7 @@ Checksums::Findings Checksums::compare(Bytes data, int64_t first_page, int64_t e
       }
     }
   };
-  at::parallel_for(first_page, std::min(end_page, pages()), kPagesPerThread, compare_pages);
+  share_out(first_page, std::min(end_page, pages()), kPagesPerThread, compare_pages);
   std::ranges::sort(findings.damaged);
   return findings;
 }

@@ -34,6 +34,9 @@ class Checksums {
   Checksums(int64_t bytes, std::vector<uint64_t> words);
 
   void take(Bytes data);
+  // `take` in pieces: first `resize`, then each stretch of bytes once, from any thread.
+  void resize(int64_t bytes);
+  void take_part(Bytes data, int64_t first_byte, int64_t end_byte);
   void retake(Bytes data, int64_t page);
 
   // `data` has the size that it had when taken.

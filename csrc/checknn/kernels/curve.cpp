@@ -1,7 +1,6 @@
 #include "checknn/kernels/curve.h"
 
 #include <ATen/ATen.h>
-#include <ATen/Parallel.h>
 
 #include <array>
 #include <atomic>
@@ -13,8 +12,8 @@
 namespace checknn::detail {
 namespace {
 
-// The cubics' own error: their first omitted term is at most (1/64)⁴·f⁗/24.
-constexpr double kSeriesError = 1e-7;
+// The cubics' own error: their first omitted term, (1/64)⁴·f⁗/24, as a share of f near zero.
+constexpr double kSeriesError = 3e-7;
 // Vector maths libraries promise a few roundings; formulas such as GELU's chain several calls.
 constexpr double kRoundings = 32;
 
@@ -89,7 +88,7 @@ unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor,
       dtype == at::kDouble ? static_cast<const void*>(table_.data()) : narrow_table_.data();
   const Margin allowed = margin(dtype);
   std::atomic<unsigned> flags = 0;
-  at::parallel_for(0, results.numel(), kGrain / 4, [&](int64_t begin, int64_t end) {
+  share_out(0, results.numel(), kGrain / 4, [&](int64_t begin, int64_t end) {
     const auto start = [begin](const at::Tensor& tensor) -> const void* {
       return static_cast<const std::byte*>(tensor.const_data_ptr()) + begin * tensor.element_size();
     };
@@ -103,7 +102,7 @@ unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor,
 at::Tensor map_values(Curve::Function function, const at::Tensor& x) {
   const at::Tensor values = x.cpu().clone(at::MemoryFormat::Contiguous);
   auto* data = values.mutable_data_ptr<double>();
-  at::parallel_for(0, values.numel(), kGrain / 16, [&](int64_t begin, int64_t end) {
+  share_out(0, values.numel(), kGrain / 16, [&](int64_t begin, int64_t end) {
     std::transform(data + begin, data + end, data + begin, function);
   });
   return values.to(x.device());

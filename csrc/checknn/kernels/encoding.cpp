@@ -2,7 +2,6 @@
 
 #include <ATen/ATen.h>
 #include <ATen/EmptyTensor.h>
-#include <ATen/Parallel.h>
 
 #include <cmath>
 
@@ -20,17 +19,16 @@ Encoding encode_tiles(const Matrices& shape, const Code& code, const Read& read)
                       tile_height(shape.rows(), shape.has_contiguous_rows())};
   const int64_t parities = code.parity_count(shape.columns());
   const int64_t blocks = code.data_blocks(shape.columns());
-  at::parallel_for(0, tiling.count(), tiling.grain(shape.columns()),
-                   [&](int64_t begin, int64_t end) {
-                     Read reader = read;
-                     for (int64_t index = begin; index < end; ++index) {
-                       const auto tile = tiling[index];
-                       double* scratch = tile_scratch((parities + blocks) * tile.rows);
-                       const Sums sums{scratch, tile.rows, scratch + parities * tile.rows};
-                       encode_lines(reader(tile), code, sums);
-                       encoding.store(tile, sums);
-                     }
-                   });
+  share_out(0, tiling.count(), tiling.grain(shape.columns()), [&](int64_t begin, int64_t end) {
+    Read reader = read;
+    for (int64_t index = begin; index < end; ++index) {
+      const auto tile = tiling[index];
+      double* scratch = tile_scratch((parities + blocks) * tile.rows);
+      const Sums sums{scratch, tile.rows, scratch + parities * tile.rows};
+      encode_lines(reader(tile), code, sums);
+      encoding.store(tile, sums);
+    }
+  });
   encoding.total_up();
   return encoding;
 }
@@ -99,11 +97,17 @@ std::vector<std::span<std::byte>> Encoding::memory() {
   return parts;
 }
 
-Encoding encode(const Matrices& matrices, const Code& code) {
+Encoding encode(const Matrices& matrices, const Code& code, Rider rider) {
   if (uses_reference(matrices.device())) {
+    if (rider) {
+      rider(0, matrices.rows());
+    }
     return reference::encode(matrices, code);
   }
   return encode_tiles(matrices, code, [&](const Tiling::Tile& tile) {
+    if (rider) {
+      rider(tile.first_row, tile.first_row + tile.rows);
+    }
     return matrices.lines(tile.item, tile.first_row, tile.rows);
   });
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
+#include <c10/util/FunctionRef.h>
 
 #include <span>
 #include <vector>
@@ -30,8 +31,11 @@ struct Encoding {
   std::vector<double> windows;  // groups × parity blocks: the sum of all squares that enter each.
 };
 
-// X has one sample.
-Encoding encode(const Matrices& matrices, const Code& code);
+// Other work on some rows, to be done while they are in the cache. It may run on any thread.
+using Rider = c10::function_ref<void(int64_t first_row, int64_t end_row)>;
+
+// X has one sample. The rider sees each row just before it is encoded.
+Encoding encode(const Matrices& matrices, const Code& code, Rider rider = nullptr);
 
 // The encoding of formula(X, Y), without forming it.
 Encoding encode(const Formula& formula, const Matrices& x, const Matrices& y, const Code& code);

@@ -54,6 +54,12 @@ Lines Matrices::lines(int64_t item, int64_t first_row, int64_t count) const {
 
 at::Tensor Matrices::tensor() const { return source_.as_strided(sizes_, strides_); }
 
+std::optional<Matrices::Shape> Matrices::shape_in(const at::Tensor& tensor) const {
+  return source_.const_data_ptr() == tensor.const_data_ptr()
+             ? std::optional(Shape{sizes_, strides_})
+             : std::nullopt;
+}
+
 Tiling::Tile Tiling::operator[](int64_t index) const {
   const int64_t per_item = divide_up(rows, height);
   const int64_t first_row = index % per_item * height;

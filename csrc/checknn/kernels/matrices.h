@@ -1,8 +1,10 @@
 #pragma once
 
+#include <ATen/Parallel.h>
 #include <ATen/core/Tensor.h>
 
 #include <array>
+#include <optional>
 
 #include "checknn/kernels/simd.h"
 
@@ -31,6 +33,17 @@ class Matrices {
   Lines lines(int64_t item, int64_t first_row, int64_t count) const;
   at::Tensor tensor() const;
 
+  // How to read these matrices from their source again, without holding on to it.
+  struct Shape {
+    std::array<int64_t, 4> sizes;
+    std::array<int64_t, 4> strides;
+  };
+  // None unless they begin where `tensor` does, in its memory.
+  std::optional<Shape> shape_in(const at::Tensor& tensor) const;
+  static Matrices of(const at::Tensor& tensor, const Shape& shape) {
+    return {tensor, shape.sizes, shape.strides};
+  }
+
  private:
   using Extents = std::array<int64_t, 4>;
   Matrices(at::Tensor source, const Extents& sizes, const Extents& strides);
@@ -44,6 +57,16 @@ constexpr int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
 // Work on fewer values than this is not worth waking a second thread.
 inline constexpr int64_t kGrain = 16384;
+
+// at::parallel_for, without its bookkeeping when there is too little work to share.
+template <class Work>
+void share_out(int64_t begin, int64_t end, int64_t grain, const Work& work) {
+  if (end - begin <= grain) {
+    work(begin, end);
+  } else {
+    at::parallel_for(begin, end, grain, work);
+  }
+}
 
 // Splits the rows of every matrix into tiles that fit the cache, to share among threads.
 struct Tiling {

@@ -42,6 +42,8 @@ auto with_accumulator(c10::ScalarType dtype, const Function& function) {
   return dtype == c10::kDouble ? function(0.0) : function(0.0F);
 }
 
+inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
 constexpr double square(double value) { return value * value; }
 
 }  // namespace checknn::detail

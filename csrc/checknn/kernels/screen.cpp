@@ -1,7 +1,6 @@
 #include "checknn/kernels/screen.h"
 
 #include <ATen/ATen.h>
-#include <ATen/Parallel.h>
 
 #include <algorithm>
 #include <cmath>
@@ -13,8 +12,6 @@
 
 namespace checknn::detail {
 namespace {
-
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 double ratio_of(double syndrome, double threshold) {
   const double ratio = syndrome / threshold;
@@ -183,7 +180,7 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
   Screening screening;
   std::mutex mutex;
   const int64_t grain = tiling.grain(result.columns() + equation.right.parity.size(2));
-  at::parallel_for(0, tiling.count(), grain, [&](int64_t begin, int64_t end) {
+  share_out(0, tiling.count(), grain, [&](int64_t begin, int64_t end) {
     Screening share;
     std::vector<double> buffer;
     for (int64_t index = begin; index < end; ++index) {

@@ -3,6 +3,7 @@
 // The single-threaded inner loops, behind function pointers. The sources in cpu/ are compiled once
 // for each instruction set, and see only raw memory.
 
+#include <c10/core/DeviceType.h>
 #include <c10/core/ScalarType.h>
 
 #include <cstddef>

@@ -28,11 +28,13 @@ struct Counters {
   std::atomic<int64_t> checks, cleared, faults, repaired, unchecked, unwatched;
 };
 
-// How the library reaches the program around it. The Python bindings replace all three.
+// How the library reaches the program around it. The Python bindings replace all of it.
 struct Environment {
   std::function<void(const std::string&)> log;
   std::function<void(const Report&)> raise;
   std::function<int64_t()> rank;
+  // Whether a finite-difference test is running, which nudges weights without announcing it.
+  std::function<bool()> is_nudging = [] { return false; };
 };
 
 Environment& environment();

@@ -39,6 +39,7 @@ struct Report {
   Cause cause = Cause::transient;
   std::string tensor;            ///< Which of the layer's tensors was wrong, such as "output".
   std::vector<Index> locations;  ///< Its first kMostLocations wrong elements, where they are known.
+  int64_t rows = 0;              ///< How many rows of a result were found wrong: zero for memory.
   double syndrome = 0;           ///< The size of the disagreement.
   double threshold = 0;          ///< What rounding could explain: zero for exact checks.
   bool repaired = false;

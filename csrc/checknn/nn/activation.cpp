@@ -33,7 +33,7 @@ torch::Tensor ActivationLayer::run(const torch::Tensor& input, bool in_place) co
 }  // namespace detail
 
 GELUImpl::GELUImpl(const torch::nn::GELUOptions& options, const CheckOptions& checks)
-    : Activation("GELU", gelu_operation(options.approximate()), Method::taylor, checks),
+    : Activation(checks, "GELU", gelu_operation(options.approximate()), Method::taylor),
       options(options) {}
 
 }  // namespace checknn

@@ -29,8 +29,13 @@ class ActivationLayer : public CheckedLayer {
 template <class Derived>
 class Activation : public torch::nn::Cloneable<Derived>, public ActivationLayer {
  public:
-  using ActivationLayer::ActivationLayer;
   void reset() override {}
+
+ private:
+  friend Derived;
+  template <class... Arguments>
+  explicit Activation(const CheckOptions& checks, Arguments... arguments)
+      : ActivationLayer(std::move(arguments)..., checks) {}
 };
 
 }  // namespace detail
@@ -38,7 +43,7 @@ class Activation : public torch::nn::Cloneable<Derived>, public ActivationLayer 
 class TanhImpl : public detail::Activation<TanhImpl> {
  public:
   explicit TanhImpl(Method method = Method::taylor, const CheckOptions& checks = {})
-      : Activation("Tanh", "tanh", method, checks) {}
+      : Activation(checks, "Tanh", "tanh", method) {}
   explicit TanhImpl(const CheckOptions& checks) : TanhImpl(Method::taylor, checks) {}
 
   torch::Tensor forward(const torch::Tensor& input) { return run(input, /*in_place=*/false); }
@@ -47,7 +52,7 @@ class TanhImpl : public detail::Activation<TanhImpl> {
 class SigmoidImpl : public detail::Activation<SigmoidImpl> {
  public:
   explicit SigmoidImpl(const CheckOptions& checks = {})
-      : Activation("Sigmoid", "sigmoid", Method::taylor, checks) {}
+      : Activation(checks, "Sigmoid", "sigmoid", Method::taylor) {}
 
   torch::Tensor forward(const torch::Tensor& input) { return run(input, /*in_place=*/false); }
 };
@@ -55,7 +60,7 @@ class SigmoidImpl : public detail::Activation<SigmoidImpl> {
 class SiLUImpl : public detail::Activation<SiLUImpl> {
  public:
   explicit SiLUImpl(const CheckOptions& checks = {})
-      : Activation("SiLU", "silu", Method::taylor, checks) {}
+      : Activation(checks, "SiLU", "silu", Method::taylor) {}
 
   torch::Tensor forward(const torch::Tensor& input) { return run(input, /*in_place=*/false); }
 };
@@ -72,7 +77,7 @@ class GELUImpl : public detail::Activation<GELUImpl> {
 class ReLUImpl : public detail::Activation<ReLUImpl> {
  public:
   explicit ReLUImpl(const torch::nn::ReLUOptions& options = {}, const CheckOptions& checks = {})
-      : Activation("ReLU", "relu", Method::taylor, checks), options(options) {}
+      : Activation(checks, "ReLU", "relu", Method::taylor), options(options) {}
 
   torch::Tensor forward(const torch::Tensor& input) { return run(input, options.inplace()); }
 
@@ -85,7 +90,7 @@ class DuplicatedImpl : public detail::Activation<DuplicatedImpl> {
  public:
   explicit DuplicatedImpl(std::function<torch::Tensor(const torch::Tensor&)> function,
                           const CheckOptions& checks = {})
-      : Activation(std::move(function), checks) {}
+      : Activation(checks, std::move(function)) {}
 
   torch::Tensor forward(const torch::Tensor& input) { return run(input, /*in_place=*/false); }
 };

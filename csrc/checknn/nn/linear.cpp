@@ -15,7 +15,6 @@ LinearImpl::LinearImpl(const torch::nn::LinearOptions& options, const CheckOptio
 }
 
 torch::Tensor LinearImpl::forward(const torch::Tensor& input) {
-  TORCH_CHECK(input.defined(), "checknn: ", _guard().name(), " was given an undefined tensor");
   return detail::apply(detail::Site(_guard()), detail::linear_operation(), {input, weight, bias});
 }
 

@@ -27,10 +27,12 @@ C10_ALWAYS_INLINE Words product_of_halves(Words word) {
 
 uint64_t digest(const std::byte* data, int64_t stripes, const uint64_t* keys, uint64_t* stripe) {
   constexpr int64_t kParts = kStripeBytes / sizeof(Words);
+  constexpr int64_t kAhead = 4096;
   Words sums[kParts] = {};
   Words parity[kParts];
   std::memcpy(parity, stripe, kStripeBytes);
   for (int64_t i = 0; i < stripes; ++i) {
+    prefetch(data, i * kStripeBytes + kAhead);
     for (int64_t part = 0; part < kParts; ++part) {
       Words words;
       Words key;

@@ -15,7 +15,7 @@ C10_ALWAYS_INLINE void look_up(const T* table, const Vec<T>& segment, Vec<T> (&t
   // Eight short loads and a transposition are several times faster than four AVX2 gathers.
   if constexpr (std::is_same_v<T, float>) {
     alignas(32) int32_t at[8];
-    start.store(at);
+    _mm256_store_si256(reinterpret_cast<__m256i*>(at), start);
     asm("" : "+m"(at));  // Read the indices from memory: extracting lanes is slower.
     __m256 rows[4];
     for (int i = 0; i < 4; ++i) {
@@ -66,7 +66,7 @@ unsigned compare_as(const Elements& elements, const void* table, const Margin& m
   const auto* inputs = static_cast<const Stored*>(elements.x);
   const auto* factors = static_cast<const Stored*>(elements.factor);
   const auto* results = static_cast<const Stored*>(elements.result);
-  Vec<T> all_within = zero == zero;
+  Vec<T> all_within = zero < Vec<T>(1);  // True in every lane.
   Vec<T> all_finite = all_within;
   const auto step = [&](int64_t /*position*/, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
     Vec<T> x = read(inputs);

@@ -13,6 +13,7 @@ constexpr int kMostRows = 5;
 // Sums move on to double after this many terms, which bounds their rounding error.
 constexpr int64_t kChunk = 512;
 constexpr int64_t kTile = 256;
+constexpr int64_t kLinesAhead = 16;
 // Cache lines that the `across` loop has open at once.
 constexpr int64_t kDepth = 16;
 
@@ -35,30 +36,33 @@ void along(const Block<Stored>& block, int64_t first_line) {
     }
   }
   const Stored* data = block.data + first_line * block.lines.stride;
-  const auto step = [&](int64_t /*position*/, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
+  const int64_t next_tile = kLinesAhead * block.lines.stride * static_cast<int64_t>(sizeof(Stored));
+  const auto step = [&]([[maybe_unused]] int64_t position,
+                        const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
     Vec<T> values[kLines];
     for (int m = 0; m < kLines; ++m) {
       values[m] = read(data + m * block.lines.stride);
       if constexpr (kSquares) {
+        prefetch(data + m * block.lines.stride + position, next_tile);
         sums[m][kRows] = at::vec::fmadd(values[m], values[m], sums[m][kRows]);
       }
     }
     for (int p = 0; p < kRows; ++p) {
-      const Vec<T> factor = read(block.factors + p * block.factor_stride);
+      const Vec<T> factor = in_register(read(block.factors + p * block.factor_stride));
       for (int m = 0; m < kLines; ++m) {
         sums[m][p] = at::vec::fmadd(values[m], factor, sums[m][p]);
       }
     }
   };
   for_each_vector<T>(block.lines.length, step);
-#pragma GCC unroll 2
-  for (int m = 0; m < kLines; ++m) {
-#pragma GCC unroll 5
-    for (int p = 0; p < kRows; ++p) {
-      block.sums.products[p * block.sums.stride + first_line + m] += sum_of_lanes(sums[m][p]);
-    }
-    if constexpr (kSquares) {
-      block.sums.squares[first_line + m] += sum_of_lanes(sums[m][kRows]);
+#pragma GCC unroll 6
+  for (int p = 0; p < kRows + (kSquares ? 1 : 0); ++p) {
+    double* out =
+        (p < kRows ? block.sums.products + p * block.sums.stride : block.sums.squares) + first_line;
+    if constexpr (kLines == 2) {
+      add_sums_of_lanes(sums[0][p], sums[1][p], out);
+    } else {
+      *out += sum_of_lanes(sums[0][p]);
     }
   }
 }
@@ -82,7 +86,9 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
   constexpr int kSums = kRows + (kSquares ? 1 : 0);
   constexpr int64_t kWidth = Vec<T>::size();
   Vec<T> sums[kSums][kVectors];
+#pragma GCC unroll 6
   for (int p = 0; p < kSums; ++p) {
+#pragma GCC unroll 2
     for (int v = 0; v < kVectors; ++v) {
       sums[p][v] = Vec<T>::loadu(totals[p] + first_line + v * kWidth);
     }
@@ -99,7 +105,9 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
       }
     }
   }
+#pragma GCC unroll 6
   for (int p = 0; p < kSums; ++p) {
+#pragma GCC unroll 2
     for (int v = 0; v < kVectors; ++v) {
       sums[p][v].store(totals[p] + first_line + v * kWidth);
     }

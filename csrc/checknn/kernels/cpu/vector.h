@@ -25,6 +25,11 @@ using Accumulator = std::conditional_t<std::is_same_v<Stored, double>, double, f
 
 constexpr int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
 
+// Asks for memory that will be read soon. The hardware's own prefetching stops at every 4 KiB.
+C10_ALWAYS_INLINE void prefetch(const void* data, int64_t bytes_ahead) {
+  __builtin_prefetch(static_cast<const char*>(data) + bytes_ahead, /*rw=*/0, /*locality=*/2);
+}
+
 // Calls `function` with a null pointer to the C++ type of `dtype`.
 template <class Function>
 auto with_type(c10::ScalarType dtype, const Function& function) {
@@ -63,6 +68,19 @@ C10_ALWAYS_INLINE Vec<Accumulator<Stored>> widen(const Stored* data, int64_t cou
   return Vec<T>::loadu(lanes);
 }
 
+// Keeps the compiler from loading a vector again for each instruction that uses it.
+template <class T>
+C10_ALWAYS_INLINE Vec<T> in_register(const Vec<T>& vector) {
+#ifdef CPU_CAPABILITY_AVX2
+  if constexpr (std::is_same_v<T, float>) {
+    __m256 lanes = vector;
+    asm("" : "+x"(lanes));
+    return lanes;
+  }
+#endif
+  return vector;
+}
+
 // Calls `body(position, loader)` for each vector of `count` values, the last one perhaps partial.
 template <class T, class Body>
 C10_ALWAYS_INLINE void for_each_vector(int64_t count, const Body& body) {
@@ -78,6 +96,21 @@ C10_ALWAYS_INLINE void for_each_vector(int64_t count, const Body& body) {
 template <class T>
 C10_ALWAYS_INLINE T sum_of_lanes(const Vec<T>& vector) {
   return at::vec::vec_reduce_all<T>([](const Vec<T>& a, const Vec<T>& b) { return a + b; }, vector);
+}
+
+// The same for two vectors at once, adding to out[0] and out[1].
+template <class T>
+C10_ALWAYS_INLINE void add_sums_of_lanes(const Vec<T>& a, const Vec<T>& b, double* out) {
+#ifdef CPU_CAPABILITY_AVX2
+  if constexpr (std::is_same_v<T, float>) {
+    const __m256 pairs = _mm256_unpacklo_ps(a, b) + _mm256_unpackhi_ps(a, b);
+    const __m128 half = _mm256_castps256_ps128(pairs) + _mm256_extractf128_ps(pairs, 1);
+    _mm_storeu_pd(out, _mm_loadu_pd(out) + _mm_cvtps_pd(half + _mm_movehl_ps(half, half)));
+    return;
+  }
+#endif
+  out[0] += sum_of_lanes(a);
+  out[1] += sum_of_lanes(b);
 }
 
 }  // namespace

@@ -1,0 +1,40 @@
+"""Runs clang-tidy on all that a CMake build folder compiles: python scripts/tidy.py FOLDER."""
+
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def main() -> None:
+    folder = Path(sys.argv[1])
+    commands = json.loads((folder / "compile_commands.json").read_text())
+    # The kernels are one source. The AVX2 build covers all of it but a few portable lines.
+    kept = [entry for entry in commands if "CPU_CAPABILITY_AVX512" not in entry["command"]]
+    (folder / "tidy").mkdir(exist_ok=True)
+    (folder / "tidy/compile_commands.json").write_text(json.dumps(kept))
+    tidy: list[str | Path] = [
+        Path(sys.executable).with_name("clang-tidy"),
+        "--quiet",
+        "-p",
+        folder / "tidy",
+        f"--config-file={ROOT / '.clang-tidy'}",
+    ]
+
+    def check(source: str) -> int:
+        result = subprocess.run([*tidy, source], capture_output=True, text=True)
+        if result.returncode != 0:
+            print(result.stdout, result.stderr, flush=True)
+        return result.returncode
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        failed = sum(map(bool, pool.map(check, sorted({entry["file"] for entry in kept}))))
+    sys.exit(f"clang-tidy found fault with {failed} units" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
