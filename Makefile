@@ -39,9 +39,9 @@ format: .venv/lint.stamp
 	$(BIN)/ruff format
 
 build: packages .venv/torch.stamp  ## Build the library and the extension into python/checknn.
-	test -f build/dev/build.ninja || $(CONFIGURE) -B build/dev -DCHECKNN_PYTHON=ON
+	@test -f build/dev/build.ninja || $(CONFIGURE) -B build/dev -DCHECKNN_PYTHON=ON
 	cmake --build build/dev -j $(JOBS) --target _C
-	cmake --install build/dev --prefix python/checknn >/dev/null
+	@cmake --install build/dev --prefix python/checknn >/dev/null
 
 bench: build .venv/test.stamp  ## Time checked against unchecked work.
 	cmake --build build/dev -j $(JOBS) --target overhead

@@ -63,7 +63,7 @@ void time_epoch(const char* folder) {
       optimizer.step();
     }
   };
-  const auto options = torch::optim::SGDOptions(0.05).momentum(0.9);
+  const auto options = torch::optim::SGDOptions(0.1).momentum(0.9);
   auto plain = classifier<torch::nn::Linear, torch::nn::Tanh>();
   auto checked = classifier<checknn::Linear, checknn::Tanh>();
   torch::optim::SGD plain_optimizer(plain->parameters(), options);

@@ -18,7 +18,7 @@ DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 ACTIVATIONS = (nn.Tanh, nn.Tanh, nn.Sigmoid, nn.GELU, nn.SiLU, nn.ReLU)
 MOST_WEIGHTS = 500_000
 # The chance of each size of layer: its widest side, its largest batch, and the steps taken with it.
-SIZES = {(48, 8, 60): 0.93, (400, 32, 6): 0.06, (1500, 64, 1): 0.008, (50_000, 4, 1): 0.002}
+SIZES = {(40, 6, 400): 0.7, (400, 32, 4): 0.24, (1500, 32, 1): 0.04, (50_000, 4, 1): 0.02}
 
 
 @dataclasses.dataclass
@@ -51,7 +51,7 @@ class Case:
                 layer(x[step].requires_grad_()) for layer, x in zip(layers, inputs, strict=True)
             ]
             torch.autograd.backward(outputs, [grad[step] for grad in grads])
-            if step % 20 == 0:
+            if step % 50 == 0:
                 self._update(layers, optimizer)
             layers.zero_grad()
 

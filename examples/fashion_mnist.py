@@ -94,7 +94,7 @@ def classifier() -> tuple[nn.Sequential, torch.optim.SGD]:
     model = nn.Sequential(
         nn.Linear(784, 512), nn.Tanh(), nn.Linear(512, 256), nn.Tanh(), nn.Linear(256, 10)
     )
-    return model, torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
+    return model, torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9)
 
 
 def batches(data: Dataset) -> Iterator[Dataset]:

@@ -17,7 +17,7 @@ void run(const std::filesystem::path& folder) {
   torch::nn::Sequential model(checknn::Linear(784, 512), checknn::Tanh(), checknn::Linear(512, 256),
                               checknn::Tanh(), checknn::Linear(256, 10));
   checknn::Checked<torch::optim::SGD> optimizer{*model,
-                                                torch::optim::SGDOptions(0.05).momentum(0.9)};
+                                                torch::optim::SGDOptions(0.1).momentum(0.9)};
   const auto monitor = checknn::protect(*model);
 
   const auto learn = [&](const torch::Tensor& chosen) {

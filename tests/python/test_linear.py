@@ -16,6 +16,7 @@ LAYOUTS = {
     "expanded": lambda n: torch.randn(1, n).expand(9, n),
     "three dimensions": lambda n: torch.randn(3, 5, n),
     "transposed batch": lambda n: torch.randn(5, 3, n).transpose(0, 1),
+    "transposed batch of one": lambda n: torch.randn(1, 4, n).transpose(0, 1),
     "sliced batch": lambda n: torch.randn(3, 5, 2 * n)[..., :n],
     "features first": lambda n: torch.randn(n, 3, 5).permute(1, 2, 0),
     "five dimensions": lambda n: torch.randn(2, 3, 1, 4, n).transpose(1, 3),

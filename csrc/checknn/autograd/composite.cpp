@@ -40,11 +40,11 @@ at::Tensor matmul(const Site& site, const at::Tensor& left, const at::Tensor& ri
     return right.dim() == 1 ? without_row.squeeze(-1) : without_row;
   }
   if (right.dim() == 2) {
-    return apply(site, linear_operation(), {left, right.t()});
+    return apply(site, linear_operation(/*bias_apart=*/true), {left, right.t()});
   }
   // An operand that needs a gradient is not broadcast, if that can be helped.
   if (left.dim() == 2 && left.requires_grad()) {
-    return apply(site, linear_operation(), {right.mT(), left}).mT().contiguous();
+    return apply(site, linear_operation(/*bias_apart=*/true), {right.mT(), left}).mT().contiguous();
   }
   if (left.dim() == 3 && right.dim() == 3 && left.sym_size(0) != right.sym_size(0)) {
     if (left.sym_size(0) == 1 && left.requires_grad()) {
@@ -92,6 +92,9 @@ at::Tensor apply_by_name(const Site& site, std::string_view name, at::IntArrayRe
                     " needs a second operand, but got None. Does the layer still have its weight?");
   if (name == "matmul") {
     return matmul(site, operands.input, operands.weight);
+  }
+  if (name == "linear" && arguments.empty()) {
+    return apply(site, linear_operation(/*bias_apart=*/!operands.bias.defined()), operands);
   }
   if (name == "conv") {
     return convolve(site, operands, arguments.vec());

@@ -41,7 +41,7 @@ bool is_row_major(const at::Tensor& matrix) {
 }
 
 bool folds_without_copy(const at::Tensor& tensor) {
-  for (int64_t axis = 0; axis + 2 < tensor.dim() && !tensor.is_contiguous(); ++axis) {
+  for (int64_t axis = 0; axis + 2 < tensor.dim(); ++axis) {
     if (tensor.sym_stride(axis) != tensor.sym_stride(axis + 1) * tensor.sym_size(axis + 1)) {
       return false;
     }
@@ -51,7 +51,9 @@ bool folds_without_copy(const at::Tensor& tensor) {
 
 class Linear final : public Operation {
  public:
-  Linear() : Operation("linear", {}, {.autocasts = true, .saves_sparingly = true}) {}
+  explicit Linear(bool bias_apart)
+      : Operation("linear", {bias_apart ? 1 : 0}, {.autocasts = true, .saves_sparingly = true}),
+        bias_apart_(bias_apart) {}
 
   bool accepts(const Guard& guard, const Operands& operands) const override {
     const auto& [input, weight, bias] = operands;
@@ -68,11 +70,19 @@ class Linear final : public Operation {
   }
 
   bool consults_autograd(const Operands& operands) const override {
-    return operands.input.dim() > 2 && !(operands.bias.defined() && operands.input.is_contiguous());
+    return operands.input.dim() > 2 && !flattens(operands.input);
   }
 
   at::Tensor forward(const Operands& operands) const override {
-    return at::linear(operands.input, operands.weight, operands.bias);
+    const auto& [input, weight, bias] = operands;
+    if (bias.defined() && bias_apart_) {
+      return at::linear(input, weight) + bias;
+    }
+    if (bias.defined() && is_checkable(input) && input.dim() == 2 && is_checkable(weight) &&
+        is_checkable(bias)) {
+      return at::addmm(bias, input, weight.t());  // All that at::linear would do, one call sooner.
+    }
+    return at::linear(input, weight, bias);
   }
 
   // Autograd orders each product so that a gradient is laid out as its operand is.
@@ -82,7 +92,7 @@ class Linear final : public Operation {
     Operands gradients;
     if (mask[kInput]) {
       at::Tensor sigma;
-      if (mask[kWeight] || weight.requires_grad() || folds_without_copy(input)) {
+      if (mask[kWeight] || weight.requires_grad() || flattens(input) || folds_without_copy(input)) {
         sigma = is_column_major(input) ? weight.t().mm(delta.t()).t() : delta.mm(weight);
       } else {
         const auto batches = grad.reshape_symint(folded_sizes(grad, 2));
@@ -95,7 +105,7 @@ class Linear final : public Operation {
       gradients.weight = is_row_major(weight) ? delta.t().mm(rows) : rows.t().mm(delta).t();
     }
     if (mask[kBias]) {
-      const at::Tensor& terms = input.dim() <= 2 || input.is_contiguous() ? delta : grad;
+      const at::Tensor& terms = input.dim() <= 2 || flattens(input) ? delta : grad;
       at::DimVector leading(terms.dim() - 1);
       std::iota(leading.begin(), leading.end(), 0);
       gradients.bias = terms.sum(leading);
@@ -133,6 +143,12 @@ class Linear final : public Operation {
          .arrangement = Arrangement::rows},
         wants_parities);
   }
+
+ private:
+  // Whether the input goes to addmm as one matrix, rather than to matmul.
+  bool flattens(const at::Tensor& input) const { return !bias_apart_ && input.is_contiguous(); }
+
+  bool bias_apart_;
 };
 
 class BatchedProduct final : public Operation {
@@ -183,9 +199,10 @@ class BatchedProduct final : public Operation {
 
 }  // namespace
 
-const SharedOperation& linear_operation() {
-  static const SharedOperation operation = std::make_shared<Linear>();
-  return operation;
+const SharedOperation& linear_operation(bool bias_apart) {
+  static const std::array<SharedOperation, 2> operations{std::make_shared<Linear>(false),
+                                                         std::make_shared<Linear>(true)};
+  return operations[bias_apart ? 1 : 0];
 }
 
 const SharedOperation& bmm_operation() {

@@ -59,7 +59,8 @@ class Operation {
 
 using SharedOperation = std::shared_ptr<const Operation>;
 
-const SharedOperation& linear_operation();
+// at::linear may fold the bias into the product. With `bias_apart`, it is added to the product.
+const SharedOperation& linear_operation(bool bias_apart);
 const SharedOperation& bmm_operation();
 // The arguments are the strides, the paddings, the dilations and the number of groups.
 SharedOperation convolution_operation(at::IntArrayRef arguments);

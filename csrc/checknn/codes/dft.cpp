@@ -1,6 +1,7 @@
 // The DFT convolutional code. docs/method.md proves its guarantee.
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <limits>
 #include <numbers>
@@ -26,6 +27,26 @@ double angle(int64_t steps, int64_t order) {
   return 2 * std::numbers::pi * static_cast<double>(steps % order) / static_cast<double>(order);
 }
 
+// A vector lane sums every 4th, 8th or 16th term of a parity. At a frequency that hardly turns in
+// such a step, the lanes' sums of like values grow large, and their rounding errors with them.
+bool turns_in_every_lane(int64_t frequency, int64_t order) {
+  return std::ranges::all_of(std::array{1, 2, 4, 8, 16}, [&](int64_t step) {
+    return std::abs(std::sin(angle(frequency * step, order) / 2)) >= 0.3;
+  });
+}
+
+std::vector<int64_t> candidates(int64_t count, int64_t order) {
+  std::vector<int64_t> all;
+  std::vector<int64_t> turning;
+  for (int64_t frequency = (order - 1) / 2; frequency >= 1; --frequency) {
+    all.push_back(frequency);
+    if (turns_in_every_lane(frequency, order)) {
+      turning.push_back(frequency);
+    }
+  }
+  return std::ssize(turning) >= 4 * count ? turning : all;
+}
+
 // Two columns a distance δ apart have the inner product Σ_f cos(2πfδ/q), plus one for each constant
 // row. Each new frequency is the one that keeps the largest of these smallest, because errors in
 // two nearly parallel columns nearly cancel.
@@ -35,10 +56,7 @@ std::vector<int64_t> choose_frequencies(int64_t count, int64_t constant_rows, in
   for (int64_t step = 0; step < order; ++step) {
     cosines[step] = std::cos(angle(step, order));
   }
-  std::vector<int64_t> unused;
-  for (int64_t frequency = (order - 1) / 2; frequency >= 1; --frequency) {
-    unused.push_back(frequency);
-  }
+  std::vector<int64_t> unused = candidates(count, order);
   std::vector<double> overlap(data, static_cast<double>(constant_rows));
   std::vector<int64_t> chosen;
   while (std::ssize(chosen) < count) {

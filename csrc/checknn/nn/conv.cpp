@@ -27,7 +27,9 @@ int64_t padding_of(const torch::nn::ConvOptions<D>& options, size_t axis) {
 template <size_t D>
 at::Tensor pad(const at::Tensor& input, const torch::nn::ConvOptions<D>& options) {
   std::vector<int64_t> amounts;
-  for (size_t axis = D; axis-- > 0;) {
+  for (size_t i = 0; i < D; ++i) {
+    // at::pad takes the last axis first. For "same" LibTorch gives it the first, so we must too.
+    const size_t axis = padding_of(options, 0) == detail::kSamePadding ? i : D - 1 - i;
     const int64_t padding = padding_of(options, axis);
     const int64_t total = padding == detail::kSamePadding
                               ? options.dilation()->at(axis) * (options.kernel_size()->at(axis) - 1)

@@ -15,7 +15,10 @@ LinearImpl::LinearImpl(const torch::nn::LinearOptions& options, const CheckOptio
 }
 
 torch::Tensor LinearImpl::forward(const torch::Tensor& input) {
-  return detail::apply(detail::Site(_guard()), detail::linear_operation(), {input, weight, bias});
+  // Unlike Python's, LibTorch's Linear folds the bias into the product only for a matrix.
+  const bool bias_apart = !bias.defined() || !input.defined() || input.dim() != 2;
+  return detail::apply(detail::Site(_guard()), detail::linear_operation(bias_apart),
+                       {input, weight, bias});
 }
 
 void LinearImpl::reset() {

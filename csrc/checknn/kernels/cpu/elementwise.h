@@ -68,7 +68,7 @@ unsigned compare_as(const Elements& elements, const void* table, const Margin& m
   const auto* results = static_cast<const Stored*>(elements.result);
   Vec<T> all_within = zero < Vec<T>(1);  // True in every lane.
   Vec<T> all_finite = all_within;
-  const auto step = [&](int64_t /*position*/, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
+  const auto step = [&](int64_t position, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
     Vec<T> x = read(inputs);
     Vec<T> poison = x * zero;  // NaN unless the operands are finite.
     Vec<T> factor(1);
@@ -85,7 +85,11 @@ unsigned compare_as(const Elements& elements, const void* table, const Margin& m
       allowed = allowed * factor.abs();
     }
     allowed = at::vec::fmadd(relative, expected.abs(), allowed + floor);
-    all_within = all_within & (((read(results) - expected).abs() & finite) <= (allowed & finite));
+    Vec<T> error = (read(results) - expected).abs() & finite;
+    if (const int64_t left = elements.count - position; left < Vec<T>::size()) {
+      error = Vec<T>::set(zero, error, left);  // The other lanes are padding.
+    }
+    all_within = all_within & (error <= (allowed & finite));
     all_finite = all_finite & finite;
   };
   for_each_vector<T>(elements.count, step);

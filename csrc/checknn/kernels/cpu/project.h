@@ -48,6 +48,9 @@ void along(const Block<Stored>& block, int64_t first_line) {
       }
     }
     for (int p = 0; p < kRows; ++p) {
+      if constexpr (kLines == 1) {  // With so few lines, it is the factors that we wait for.
+        prefetch(block.factors + p * block.factor_stride + position, kChunk * sizeof(T));
+      }
       const Vec<T> factor = in_register(read(block.factors + p * block.factor_stride));
       for (int m = 0; m < kLines; ++m) {
         sums[m][p] = at::vec::fmadd(values[m], factor, sums[m][p]);
@@ -79,7 +82,8 @@ void along(const Block<Stored>& block) {
   }
 }
 
-// Adds `depth` terms to kVectors vectors of `totals`, which start at `first_line`.
+// Adds `depth` terms to kVectors vectors of `totals`, which start at `first_line`. Summing them
+// apart first keeps our rounding error well below that of the product that we check.
 template <int kRows, int kVectors, bool kSquares, class Stored, class T, class Read>
 C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const T* factors,
                               int64_t first_line, T (*totals)[kTile], const Read& read) {
@@ -90,7 +94,7 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
   for (int p = 0; p < kSums; ++p) {
 #pragma GCC unroll 2
     for (int v = 0; v < kVectors; ++v) {
-      sums[p][v] = Vec<T>::loadu(totals[p] + first_line + v * kWidth);
+      sums[p][v] = Vec<T>(0);
     }
   }
   for (int64_t k = 0; k < depth; ++k) {
@@ -109,7 +113,8 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
   for (int p = 0; p < kSums; ++p) {
 #pragma GCC unroll 2
     for (int v = 0; v < kVectors; ++v) {
-      sums[p][v].store(totals[p] + first_line + v * kWidth);
+      T* total = totals[p] + first_line + v * kWidth;
+      (Vec<T>::loadu(total) + sums[p][v]).store(total);
     }
   }
 }
