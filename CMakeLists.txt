@@ -65,7 +65,7 @@ function(add_kernels capability name)
   target_link_libraries(kernels_${name} PRIVATE checknn::torch)
   target_compile_definitions(kernels_${name} PRIVATE CPU_CAPABILITY=${capability}
                              CPU_CAPABILITY_${capability} CHECKNN_KERNELS_NAME="${name}")
-  target_compile_options(kernels_${name} PRIVATE -fno-math-errno ${ARGN})
+  target_compile_options(kernels_${name} PRIVATE -fno-math-errno -Wno-psabi ${ARGN})
   target_link_libraries(checknn PRIVATE $<BUILD_INTERFACE:$<TARGET_OBJECTS:kernels_${name}>>)
   add_dependencies(checknn kernels_${name})
   set_property(TARGET checknn APPEND PROPERTY LINK_DEPENDS $<TARGET_OBJECTS:kernels_${name}>)

@@ -1,8 +1,10 @@
+import functools
+
 import pytest
 import torch
 from torch import func, nn
 from torch.autograd import forward_ad
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 from torch.utils.flop_counter import FlopCounterMode
 
 import checknn
@@ -35,6 +37,14 @@ def checkpointed(reentrant):
         return [input.grad, *(p.grad for p in model.parameters())]
 
     return run
+
+
+def selectively_checkpointed(model, input):
+    contexts = functools.partial(
+        create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default]
+    )
+    output = checkpoint(model, input, use_reentrant=False, context_fn=contexts)
+    return torch.autograd.grad(output.square().sum(), [input, *model.parameters()])
 
 
 def offloaded(model, input):
@@ -90,6 +100,7 @@ USES = [
     (gradient_penalty, EVERY_STAGE),
     (checkpointed(True), EVERY_STAGE),
     (checkpointed(False), EVERY_STAGE),
+    (selectively_checkpointed, EVERY_STAGE),
     (offloaded, EVERY_STAGE),
     (in_place_after, EVERY_STAGE),
     (forward_over_reverse, EVERY_STAGE),

@@ -172,11 +172,43 @@ def test_a_table_updated_one_entry_at_a_time_raises_no_alarm():
     assert_silent(table.monitor)
 
 
-def test_a_gross_flip_is_not_taken_for_the_expected_update(layer):
+@pytest.mark.parametrize(
+    "corrupt",
+    [
+        lambda weight: flip(weight, (3, 4), 22),
+        lambda weight: weight.data[3, 4].add_(0.3),
+        lambda weight: weight.data[3, :16].view(torch.int32).random_(),
+    ],
+)
+def test_a_gross_fault_is_not_taken_for_the_expected_update(layer, corrupt):
     layer(torch.randn(4, 64)).sum().backward()
-    flip(layer.weight, (3, 4), 30)
+    corrupt(layer.weight)
     with caught("weights", "memory"):
         layer(torch.randn(4, 64))
+
+
+def test_garbage_in_a_tiny_bias_is_a_fault_but_filling_it_is_not():
+    layer = nn.Linear(64, 10)
+    monitor = checknn.protect(layer, on_mismatch="repair")
+    original = layer.bias.detach().clone()
+    layer.bias.data.view(torch.int32).random_()
+    checknn.scrub(layer)
+    assert_same_bits(layer.bias.detach(), original)
+    for value in (0, -1e30, 0.1):
+        layer.bias.data.fill_(value)
+        checknn.scrub(layer)
+    assert (monitor.stats.faults, monitor.stats.repaired) == (1, 1)
+
+
+def test_a_scalar_may_be_clamped_through_data_but_a_lone_bias_may_not_flip():
+    layer = nn.Linear(8, 1)
+    layer.temperature = nn.Parameter(torch.tensor(4.5))
+    checknn.protect(layer)
+    layer.temperature.data.clamp_(max=4.0)  # It so happens that one bit changes.
+    assert checknn.scrub(layer) == []
+    flip(layer.bias, 0, 0)
+    with caught("weights", "memory"):
+        checknn.scrub(layer)
 
 
 def test_tied_weights():

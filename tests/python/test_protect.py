@@ -1,4 +1,6 @@
+import gc
 import itertools
+import weakref
 
 import pytest
 import torch
@@ -38,6 +40,17 @@ def test_calling_it_twice_is_harmless():
     assert checknn.protect(model, optimizer, on_mismatch="repair") is monitor
     train_step(model, optimizer, torch.randn(4, 24))
     assert (monitor.stats.checks, monitor.stats.repaired) == (9 + 4, 1)
+
+
+def test_a_protected_model_is_freed():
+    model = mlp()
+    optimizer = torch.optim.Adam(model.parameters())
+    checknn.protect(model, optimizer)
+    train_step(model, optimizer, torch.randn(4, 24))
+    weight = weakref.ref(model[0].weight)
+    del model, optimizer
+    gc.collect()
+    assert weight() is None
 
 
 def test_a_subclass_keeps_its_own_forward():

@@ -24,6 +24,19 @@ uint64_t hash_of_parities(Encoding& encoding) {
   return hash;
 }
 
+// A bit or a cache line can be most of a tiny tensor. Edits do not write garbage, and seldom flip
+// just one bit, but for a scalar such as a learned temperature that is clamped after every step.
+bool is_noise(const Burst& burst, bool is_scalar) {
+  const auto absurd = [](const Burst::Change& change) {
+    return std::isfinite(change.now) && std::abs(change.now) > 1e12 && std::abs(change.was) < 1e6;
+  };
+  const auto like_first = [&](const Burst::Change& change) {
+    return change.now == burst.changes[0].now;
+  };
+  const bool filled = burst.bits > 1 && std::ranges::all_of(burst.changes, like_first);
+  return (burst.bits == 1 && !is_scalar) || (!filled && std::ranges::any_of(burst.changes, absurd));
+}
+
 }  // namespace
 
 Stored::Key::Key(const at::Tensor& part, Arrangement arrangement, const Code& code)
@@ -118,11 +131,11 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   const bool sweeping = !sealed_ && samples_.most_changed(memory.bytes());
   const auto burst =
       sweeping && damaged.size() > 1 ? std::nullopt : memory.solve(checksums_, damaged);
-  const bool one_bit = burst && burst->bits == 1;  // "Most" of a tensor with a single value.
+  const bool noise = burst && is_noise(*burst, name_ != "weight" && name_ != "bias");
   const bool update =
       (expects_update_ && !circumstances.before_step && could_be_update(tensor, burst)) ||
       environment().is_nudging();
-  if (!sealed_ && (update || (sweeping && !one_bit) || circumstances.sibling_rewritten)) {
+  if (!sealed_ && (update || (sweeping && !noise) || circumstances.sibling_rewritten)) {
     outcome.rewritten = !update;
     take(tensor);
     return outcome;
@@ -149,27 +162,26 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   return outcome;
 }
 
-// An update can change any number of values. But one that moves a single value by many units in the
-// last place, from a gradient that reaches others too, would have moved those as well.
+// An update can change any number of values. But it does not leave a few far beyond all the rest.
+// Nor does it move a single value by many roundings, if its gradient reaches the others too.
 bool Stored::could_be_update(const at::Tensor& tensor, const std::optional<Burst>& burst) const {
-  constexpr int64_t kFewestValues = 16;
-  if (!burst || tensor.numel() < kFewestValues) {
+  constexpr int64_t kFewestOthers = 15;
+  constexpr double kManyRoundings = 32;
+  constexpr double kFarBeyond = 1e3;
+  const int64_t changed = burst ? std::ssize(burst->changes) : 0;
+  if (!burst || tensor.numel() < changed + kFewestOthers) {
     return true;
   }
-  if (attended_ || burst->changes.size() > 1) {
-    return !attended_;
-  }
-  const auto& change = burst->changes.front();
-  const auto magnitudes = tensor.flatten().abs().nan_to_num();
-  const double others = std::get<0>(magnitudes.topk(2))[1].item<double>();
-  const double scale = std::max(others, std::abs(change.was));
-  const double moved = std::abs(change.now - change.was);
-  constexpr double kManyRoundings = 32;
-  constexpr double kWild = 1e3;
-  if (burst->bits == 1 && gradient_is_dense_) {
-    return moved <= kManyRoundings * precision_of(tensor.scalar_type()).roundoff * scale;
-  }
-  return moved <= kWild * scale || (scale == 0 && std::isfinite(moved));
+  const auto largest = std::get<0>(tensor.flatten().abs().nan_to_num().topk(changed + 1));
+  const auto others = largest[changed].item<double>();
+  const double allowed = changed == 1 && gradient_is_dense_
+                             ? kManyRoundings * precision_of(tensor.scalar_type()).roundoff
+                             : kFarBeyond;
+  return !attended_ && std::ranges::all_of(burst->changes, [&](const Burst::Change& change) {
+    const double scale = std::max(others, std::abs(change.was));
+    const double moved = std::abs(change.now - change.was);
+    return scale == 0 ? std::isfinite(moved) : moved <= allowed * scale;
+  });
 }
 
 bool Stored::are_parities_sound() {

@@ -95,7 +95,20 @@ C10_ALWAYS_INLINE void for_each_vector(int64_t count, const Body& body) {
 
 template <class T>
 C10_ALWAYS_INLINE T sum_of_lanes(const Vec<T>& vector) {
-  return at::vec::vec_reduce_all<T>([](const Vec<T>& a, const Vec<T>& b) { return a + b; }, vector);
+#ifdef CHECKNN_HAS_AVX2
+  if constexpr (std::is_same_v<T, float>) {  // ATen has a quick way for this case alone.
+    return at::vec::vec_reduce_all<T>([](const Vec<T>& a, const Vec<T>& b) { return a + b; },
+                                      vector);
+  }
+#endif
+  T lanes[Vec<T>::size()];
+  vector.store(lanes);
+  for (int half = Vec<T>::size() / 2; half > 0; half /= 2) {
+    for (int i = 0; i < half; ++i) {
+      lanes[i] += lanes[i + half];
+    }
+  }
+  return lanes[0];
 }
 
 // The same for two vectors at once, adding to out[0] and out[1].
