@@ -19,6 +19,16 @@ def _cancelling(shape: Shape) -> Tensor:
     return 20 * signs + torch.randn(shape) / 100
 
 
+def _tone(shape: Shape) -> Tensor:
+    """Half of the time it, or a harmonic, has one of the default code's own frequencies."""
+    own = (118 / 263, 84 / 263)[int(torch.randint(2, ()))] / int(torch.randint(1, 4, ()))
+    frequency = own if torch.rand(()) < 0.5 else float(torch.rand(())) / 2
+    amplitudes = 10 ** (2 * torch.rand(*shape[:-1], 1) - 2)
+    return amplitudes * torch.cos(
+        2 * math.pi * frequency * torch.arange(shape[-1]) + torch.rand(())
+    )
+
+
 def _broken_rows(shape: Shape) -> Tensor:
     values = torch.randn(shape)
     values.view(-1)[0] = math.nan
@@ -39,6 +49,7 @@ KINDS: dict[str, Callable[[Shape], Tensor]] = {
     "outlier channels": _outlier_channels,
     "large offset": lambda shape: 1000 + torch.randn(shape),
     "cancelling": _cancelling,
+    "pure tones": _tone,
     "scale 1e-30": _scaled(1e-30),
     "scale 1e-20": _scaled(1e-20),
     "scale 1e-6": _scaled(1e-6),

@@ -98,9 +98,7 @@ def main() -> None:
     for dtype, start in starts.items():
         stages: tuple[Stage, ...] = ("forward", "backward", "weight_grad")
         cells = [linear(stage, dtype).smallest(start, rounds) for stage in stages]
-        cells.append(
-            linear("update", dtype).smallest(start * (10 if dtype.itemsize == 2 else 1), 1)
-        )
+        cells.append(linear("update", dtype).smallest(1.5 * start, 1))
         cells.append(
             linear("forward", dtype).smallest(
                 start * (1 if dtype.itemsize == 2 else 25), rounds, persistent=True

@@ -40,9 +40,10 @@ def _draw_panel(panel: Axes, result: CampaignResult, by: Grouping, detector: str
     if by != "bit":
         names = [printable(name) for name in tallies]
         panel.set_xticks(places, names, rotation=40, ha="right", fontsize=8, parse_math=False)
-    total = result.total(detector)
+    harmful = sum(tally.harmful.count for tally in tallies.values())
+    shown = f"{sum(tally.trials for tally in tallies.values()):,} {'bit ' * (by == 'bit')}faults"
     panel.set_title(
-        f"{printable(detector)}\n{total.harmful.count:,} harmful misses in {total.trials:,} faults",
+        f"{printable(detector)}\n{harmful:,} harmful misses in {shown}",
         fontsize=11,
         parse_math=False,
     )

@@ -1,6 +1,7 @@
 import copy
 import functools
 import importlib
+import itertools
 import math
 
 import pytest
@@ -92,6 +93,28 @@ def test_awkward_gradients_raise_no_alarm(name, kind, code):
         layer.weight.grad = KINDS[kind]((20, 600))
         optimizer.step()
     assert_silent(monitor, unchecked=None)
+
+
+@pytest.mark.parametrize("name", ["sgd", "momentum", "adam decay", "adamw"])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("weights", ["ordinary", "all-positive", "constant"])
+def test_sixteen_bit_steps_of_any_size_raise_no_alarm_but_a_flipped_sign_does(name, dtype, weights):
+    layer, optimizer, monitor = rig(VERIFIED[name], nn.Linear(600, 40, dtype=dtype))
+    for kind, lr in itertools.product([*KINDS, *["pure tones"] * 10], torch.logspace(-5, -1, 9)):
+        optimizer.state.clear()
+        optimizer.param_groups[0]["lr"] = lr.item()
+        layer.weight.data = KINDS[weights]((40, 600)).to(dtype)
+        for _ in range(2):
+            layer.weight.grad = KINDS[kind]((40, 600)).to(dtype)
+            optimizer.step()
+    assert_silent(monitor, unchecked=None)
+
+    optimizer.state.clear()
+    optimizer.param_groups[0]["lr"] = 1e-3
+    layer.weight.data = torch.randn_like(layer.weight).sign()
+    layer.weight.grad = torch.randn_like(layer.weight)
+    with caught("update"), checknn.inject(layer, "update", (3, 300), bit=15):
+        optimizer.step()
 
 
 def loss_of(model):

@@ -4,8 +4,6 @@
 
 #include <set>
 
-#include "checknn/kernels/precision.h"
-
 namespace checknn::detail {
 namespace {
 
@@ -14,6 +12,14 @@ namespace {
 // pile up, so we take the worst case: each lane's chain of additions, on both sides.
 constexpr double kParityError = 32;
 constexpr double kLongestChains = 2 * 128;
+
+// Roundings that do not follow the code's frequencies stay within this many roundoffs of a norm:
+// nine standard deviations.
+constexpr double kUnrelatedRoundings = 2.75;
+// How far from its squared norm the squared parity of noise strays.
+constexpr double kMostInBlock = 12;
+constexpr double kMostOnAverage = 3;
+constexpr int64_t kFewestRows = 16;
 
 // A located error must leave this many times less unexplained than any other.
 constexpr double kDistinct = 4;
@@ -139,7 +145,56 @@ Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype) c
       thresholds[i] += peaks[i] < limit ? code._taps().gain * errors[i] : kInfinity;
     }
   }
+  if (c10::elementSize(dtype) == 2 && code._taps().oscillates && rows >= kFewestRows) {
+    tighten(shape, stored, prediction.thresholds);
+  }
   return prediction;
+}
+
+// In 16 bits the worst case would hide a flipped sign. It needs rounding errors that swing in step
+// with a row of Γ, as when a pure tone is added to the weights. Noise has parities about as large
+// as its norms, and tones do not. So where every term looks like noise, a statistical threshold
+// serves.
+void Blend::tighten(const Encoding& shape, const Precision& stored,
+                    std::vector<double>& thresholds) const {
+  const Code& code = shape.code;
+  const int64_t rows = shape.parity.size(2);
+  const double gain = code._taps().gain;
+  const auto width =
+      static_cast<double>(std::min(shape.columns, code.data() * (code.memory() + 1)));
+  std::vector<double> typical(thresholds.size(), gain * width * floor_);
+  for (const Term& term : terms_) {
+    const auto* parities = term.encoding->parity.const_data_ptr<float>();
+    const auto* norms = term.encoding->norms.const_data_ptr<float>();
+    const double per_norm = gain * term.size *
+                            (kUnrelatedRoundings * std::sqrt(term.roundings) * stored.roundoff +
+                             kParityError * precision_of(at::kFloat).roundoff);
+    for (int64_t block = 0; block < code.parity_blocks(shape.columns); ++block) {
+      const auto [first, end] = window_of(code, block, code.data_blocks(shape.columns));
+      double total_tone = 0;
+      for (int64_t row = 0; row < rows; ++row) {
+        double norm = 0;
+        double parity = 0;
+        for (int64_t b = first; b < end; ++b) {
+          norm += square(norms[b * rows + row]);
+        }
+        for (int64_t p = block * code.parities(); p < (block + 1) * code.parities(); ++p) {
+          parity += square(parities[p * rows + row]);
+        }
+        const double tone = norm > 0 ? parity / (square(gain) * norm) : 1;
+        typical[block * rows + row] +=
+            tone <= kMostInBlock ? per_norm * std::sqrt(norm) : kInfinity;
+        total_tone += std::min(tone, kMostInBlock);
+      }
+      const double mean_tone = total_tone / static_cast<double>(rows);
+      if (!(mean_tone > 1 / kMostOnAverage && mean_tone < kMostOnAverage)) {
+        return;
+      }
+    }
+  }
+  for (size_t i = 0; i < thresholds.size(); ++i) {
+    thresholds[i] = std::isfinite(thresholds[i]) ? std::min(thresholds[i], typical[i]) : kInfinity;
+  }
 }
 
 Blend::Mismatch Blend::compare(const Encoding& observed, c10::ScalarType dtype) const {

@@ -4,6 +4,7 @@
 
 #include "checknn/checks/memory.h"
 #include "checknn/kernels/encoding.h"
+#include "checknn/kernels/precision.h"
 
 namespace checknn::detail {
 
@@ -61,6 +62,9 @@ class Blend {
   };
 
   Prediction predict(const Encoding& shape, c10::ScalarType dtype) const;
+
+  void tighten(const Encoding& shape, const Precision& stored,
+               std::vector<double>& thresholds) const;
 
   std::vector<Term> terms_;
   double floor_ = 0;
