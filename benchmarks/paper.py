@@ -47,12 +47,11 @@ class Experiment:
         self.optimizer = torch.optim.SGD(layer.parameters(), lr=0.01) if updated else None
         self.monitor = checknn.protect(layer, self.optimizer, on_mismatch="log", code=code)
         self.monitor._mute()
-        self.flagged: list[int] = []
-        self.monitor.subscribe(lambda report: self.flagged.append(max(report.rows, 1)))
 
     def flags(self, operands: Tensor, errors: Tensor | None) -> int:
         """How many of these passes the checks find fault with."""
-        self.flagged.clear()
+        flagged: list[int] = []
+        token = self.monitor.subscribe(lambda report: flagged.append(max(report.rows, 1)))
         if self.optimizer is not None:  # Eq. 6 and 7: the product then uses a verified new W.
             self.optimizer.zero_grad()
             self.layer(torch.randn(self.width)).backward(torch.randn(self.width))
@@ -69,7 +68,8 @@ class Experiment:
             else:
                 input = torch.randn_like(operands, requires_grad=True)
                 torch.autograd.grad(self.layer(input), input, operands)
-        return sum(self.flagged)
+        self.monitor.unsubscribe(token)
+        return sum(flagged)
 
     def point(self, x: float, passes: int, make_errors: Callable[[Tensor], Tensor]) -> Point:
         point = Point(x, passes)

@@ -3,9 +3,11 @@
 #include <fmt/format.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 #include <cstdlib>
+#include <utility>
 
 namespace checknn {
 namespace {
@@ -33,9 +35,30 @@ detail::Environment& detail::environment() {
   return instance;
 }
 
+Monitor::Packed::Packed(Report& whole) : locations(whole.locations.size()) {
+  auto indices = std::exchange(whole.locations, {});
+  report = whole;
+  coordinates.reserve(locations == 0 ? 0 : locations * indices.front().size());
+  for (const Index& index : indices) {
+    coordinates.insert(coordinates.end(), index.begin(), index.end());
+  }
+  whole.locations = std::move(indices);
+}
+
+Report Monitor::Packed::unpack() const {
+  Report whole = report;
+  for (size_t i = 0; i < locations; ++i) {
+    const int64_t* index = coordinates.data() + i * (coordinates.size() / locations);
+    whole.locations.emplace_back(index, index + coordinates.size() / locations);
+  }
+  return whole;
+}
+
 std::vector<Report> Monitor::reports() const {
   const std::scoped_lock lock(mutex_);
-  return {reports_.begin(), reports_.end()};
+  std::vector<Report> reports;
+  std::ranges::transform(reports_, std::back_inserter(reports), &Packed::unpack);
+  return reports;
 }
 
 Stats Monitor::stats() const {
@@ -74,7 +97,7 @@ bool Monitor::_record(Report& report) {
   if (reports_.size() == kMostReports) {
     reports_.pop_front();
   }
-  reports_.push_back(report);
+  reports_.emplace_back(report);
   const auto callbacks = callbacks_;
   const auto defer = defer_;
   lock.unlock();

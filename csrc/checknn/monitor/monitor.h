@@ -70,6 +70,17 @@ class Monitor {
   void _mute() { muted_ = true; }
 
  private:
+  // A report with its locations end to end. Hundreds of small blocks that live on among short-lived
+  // tensors would fragment the heap by about a tensor for each report.
+  struct Packed {
+    Report report;
+    std::vector<int64_t> coordinates;
+    size_t locations;
+
+    explicit Packed(Report& whole);
+    Report unpack() const;
+  };
+
   void log(const std::string& message);
 
   std::atomic<Policy> policy_;
@@ -77,7 +88,7 @@ class Monitor {
   detail::Counters counters_;
 
   mutable std::mutex mutex_;
-  std::deque<Report> reports_;
+  std::deque<Packed> reports_;
   std::map<int64_t, Callback> callbacks_;
   int64_t next_token_ = 0;
   std::function<bool(const Report&)> defer_;
