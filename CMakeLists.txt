@@ -66,6 +66,9 @@ function(add_kernels capability name)
   target_compile_definitions(kernels_${name} PRIVATE CPU_CAPABILITY=${capability}
                              CPU_CAPABILITY_${capability} CHECKNN_KERNELS_NAME="${name}")
   target_compile_options(kernels_${name} PRIVATE -fno-math-errno -Wno-psabi ${ARGN})
+  if(CHECKNN_SANITIZE) # Optimising the instrumented loops takes minutes.
+    target_compile_options(kernels_${name} PRIVATE -O0)
+  endif()
   target_link_libraries(checknn PRIVATE $<BUILD_INTERFACE:$<TARGET_OBJECTS:kernels_${name}>>)
   add_dependencies(checknn kernels_${name})
   set_property(TARGET checknn APPEND PROPERTY LINK_DEPENDS $<TARGET_OBJECTS:kernels_${name}>)

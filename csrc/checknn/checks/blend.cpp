@@ -187,7 +187,8 @@ void Blend::tighten(const Encoding& shape, const Precision& stored,
         total_tone += std::min(tone, kMostInBlock);
       }
       const double mean_tone = total_tone / static_cast<double>(rows);
-      if (!(mean_tone > 1 / kMostOnAverage && mean_tone < kMostOnAverage)) {
+      const bool like_noise = mean_tone > 1 / kMostOnAverage && mean_tone < kMostOnAverage;
+      if (!like_noise) {
         return;
       }
     }

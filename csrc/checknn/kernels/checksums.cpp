@@ -24,7 +24,7 @@ struct Digest {
 const uint64_t* keys() {
   alignas(64) static const auto table = [] {
     std::array<uint64_t, kPageBytes / 8> values{};
-    std::ranges::generate(values, std::mt19937_64(20231));
+    std::ranges::generate(values, std::mt19937_64(20231));  // NOLINT(*-generator-seed)
     return values;
   }();
   return table.data();

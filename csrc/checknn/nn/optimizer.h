@@ -44,9 +44,8 @@ class Checked : public Optimizer {
 
   /// Optimizes some parameters, or groups of parameters, of the model.
   template <class Parameter, class... Options>
-  Checked(torch::nn::Module& model, std::vector<Parameter> parameters, Options&&... options)
-      : Optimizer(std::move(parameters), std::forward<Options>(options)...),
-        checker_(model, *this, kKnown) {}
+  Checked(torch::nn::Module& model, const std::vector<Parameter>& parameters, Options&&... options)
+      : Optimizer(parameters, std::forward<Options>(options)...), checker_(model, *this, kKnown) {}
 
   torch::Tensor step(LossClosure closure = nullptr) override {
     torch::Tensor loss;
