@@ -108,6 +108,12 @@ def test_updates_and_stored_weights(memory_format):
     assert [(r.locations, r.repaired) for r in monitor.reports] == [([(5, 4, 2, 1)], True)] * 4
 
 
+def test_a_large_depthwise_layer_stays_off_the_slow_path():
+    layer = checknn.Conv2d(64, 64, 7, padding=3, groups=64)
+    results(layer, torch.randn(8, 64, 56, 56))
+    assert (layer.monitor.stats.checks, layer.monitor.stats.cleared) == (4, 0)
+
+
 def test_built_directly():
     layer = checknn.Conv1d(4, 6, 3, code=checknn.Code.dft(8))
     assert isinstance(layer, nn.Conv1d)

@@ -13,6 +13,9 @@ namespace {
 constexpr double kPerOperands = 1.5;
 constexpr double kPerSum = 16;
 constexpr double kPerRounding = 2;
+// With hardly any columns to average over, as in a depthwise convolution, the tails are longer.
+constexpr double kFewColumns = 4;
+constexpr double kLoneFactor = 4;
 // How far a screen may widen itself. A 16-bit screen has little sensitivity to spare.
 constexpr double kWidest = 10;
 constexpr double kWidest16Bit = 2;
@@ -132,7 +135,9 @@ class ProductCheck final : public Check {
     // Partial sums that were rounded may cancel later, so those roundings go by the operands too.
     const double per_term = 2 * kPerRounding * operand_roundoff_ + (roundings_ > 1 ? rounding : 0);
     return {
-        .operands = gain * (kPerOperands * summed_.roundoff + per_term / std::sqrt(depth)),
+        .operands =
+            gain * (kPerOperands * (window < kFewColumns ? kLoneFactor : 1) * summed_.roundoff +
+                    per_term / std::sqrt(depth)),
         .result = gain * (kPerSum * summed_.roundoff + rounding + kPerRounding * operand_roundoff_),
         .floor = gain * 2 * std::sqrt(window) *
                  (std::sqrt(depth) * summed_.tiny + stored_.tiny * std::sqrt(roundings_)),
