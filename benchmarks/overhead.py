@@ -41,8 +41,12 @@ class Row:
     measure: Callable[[float], Result]
 
 
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
 def result_of(plain: list[float], checked: list[float]) -> Result:
-    return Result(f"{1e3 * statistics.median(plain):.3g} ms", {"checknn": Ratio.of(checked, plain)})
+    return Result(duration(statistics.median(plain)), {"checknn": Ratio.of(checked, plain)})
 
 
 def timed(
