@@ -160,8 +160,7 @@ void Blend::tighten(const Encoding& shape, const Precision& stored,
   const Code& code = shape.code;
   const int64_t rows = shape.parity.size(2);
   const double gain = code._taps().gain;
-  const auto width =
-      static_cast<double>(std::min(shape.columns, code.data() * (code.memory() + 1)));
+  const double width = widest_window(code, shape.columns);
   std::vector<double> typical(thresholds.size(), gain * width * floor_);
   for (const Term& term : terms_) {
     const auto* parities = term.encoding->parity.const_data_ptr<float>();

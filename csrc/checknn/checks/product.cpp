@@ -128,8 +128,7 @@ class ProductCheck final : public Check {
   Tolerance tolerance() const {
     const Code& code = product_.code;
     const auto depth = static_cast<double>(std::max<int64_t>(right_->parity.size(2), 1));
-    const auto window =
-        static_cast<double>(std::min(right_->columns, code.data() * (code.memory() + 1)));
+    const double window = widest_window(code, right_->columns);
     const double gain = code._taps().gain;
     const double rounding = kPerRounding * stored_.roundoff * std::sqrt(roundings_);
     // Partial sums that were rounded may cancel later, so those roundings go by the operands too.

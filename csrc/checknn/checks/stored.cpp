@@ -172,12 +172,15 @@ bool Stored::could_be_update(const at::Tensor& tensor, const std::optional<Burst
   if (!burst || tensor.numel() < changed + kFewestOthers) {
     return true;
   }
+  if (attended_) {  // Its own optimizer announces each step.
+    return false;
+  }
   const auto largest = std::get<0>(tensor.flatten().abs().nan_to_num().topk(changed + 1));
   const auto others = largest[changed].item<double>();
   const double allowed = changed == 1 && gradient_is_dense_
                              ? kManyRoundings * precision_of(tensor.scalar_type()).roundoff
                              : kFarBeyond;
-  return !attended_ && std::ranges::all_of(burst->changes, [&](const Burst::Change& change) {
+  return std::ranges::all_of(burst->changes, [&](const Burst::Change& change) {
     const double scale = std::max(others, std::abs(change.was));
     const double moved = std::abs(change.now - change.was);
     return scale == 0 ? std::isfinite(moved) : moved <= allowed * scale;

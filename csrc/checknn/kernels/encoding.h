@@ -51,6 +51,11 @@ inline std::pair<int64_t, int64_t> window_of(const Code& code, int64_t parity_bl
           std::min(parity_block + 1, data_blocks)};
 }
 
+// The most columns, out of this many, that enter one parity block.
+inline double widest_window(const Code& code, int64_t columns) {
+  return static_cast<double>(std::min(columns, code.data() * (code.memory() + 1)));
+}
+
 // Zeroed space for the sums of one tile. Each thread keeps and reuses its own.
 double* tile_scratch(int64_t count);
 
