@@ -11,6 +11,36 @@ using detail::AdamRule;
 using detail::SgdRule;
 using MaybeTensor = std::optional<at::Tensor>;
 
+// Python describes each parameter at every step. Tuples cost it far less than bound classes would.
+using Parameters = std::vector<std::tuple<std::shared_ptr<detail::Guard>, std::string, at::Tensor>>;
+using Steps = std::vector<std::tuple<Parameters, MaybeTensor, detail::Rule, detail::Buffers>>;
+
+detail::Model model_of(Parameters parameters) {
+  detail::Model model;
+  model.reserve(parameters.size());
+  for (auto& [guard, name, tensor] : parameters) {
+    model.push_back({std::move(guard), std::move(name), std::move(tensor)});
+  }
+  return model;
+}
+
+template <class Result, class... Rest>
+auto on_parameters(Result (*function)(const detail::Model&, Rest...)) {
+  return [function](Parameters parameters, Rest... rest) {
+    return function(model_of(std::move(parameters)), rest...);
+  };
+}
+
+void before_step(detail::UpdateCheck& check, Steps given) {
+  std::vector<detail::Step> steps;
+  steps.reserve(given.size());
+  for (auto& [owners, gradient, rule, buffers] : given) {
+    steps.push_back({model_of(std::move(owners)), std::move(gradient).value_or(at::Tensor()),
+                     std::move(rule), std::move(buffers)});
+  }
+  check.before(std::move(steps));
+}
+
 void bind_updates(py::module_& module) {
   using namespace pybind11::literals;
   py::class_<SgdRule>(module, "SgdRule")
@@ -21,17 +51,11 @@ void bind_updates(py::module_& module) {
            "lr"_a, "beta1"_a, "beta2"_a, "eps"_a, "weight_decay"_a, "step"_a, "decoupled"_a,
            "amsgrad"_a, "fused"_a, "gradient_factor"_a);
   py::class_<detail::UnknownRule>(module, "UnknownRule").def(py::init<std::string>());
-  py::class_<detail::Step>(module, "Step")
-      .def(py::init([](detail::Model owners, const MaybeTensor& gradient, detail::Rule rule,
-                       detail::Buffers buffers) {
-        return detail::Step{std::move(owners), gradient.value_or(at::Tensor()), std::move(rule),
-                            std::move(buffers)};
-      }));
   py::class_<detail::UpdateCheck>(module, "UpdateCheck")
       .def(py::init())
-      .def("before", &detail::UpdateCheck::before, WithoutGil())
+      .def("before", before_step, WithoutGil())
       .def("after", &detail::UpdateCheck::after, WithoutGil());
-  module.def("attend", detail::attend, WithoutGil());
+  module.def("attend", on_parameters(detail::attend), WithoutGil());
 }
 
 // Python must be able to end an injection at a known moment.
@@ -62,13 +86,11 @@ void bind_injection(py::module_& module) {
 }  // namespace
 
 void bind_models(py::module_& module) {
-  py::class_<detail::Guarded>(module, "Guarded")
-      .def(py::init<std::shared_ptr<detail::Guard>, std::string, at::Tensor>());
-  module.def("enrol", detail::enrol, WithoutGil());
-  module.def("refresh", detail::refresh, WithoutGil());
-  module.def("seal", detail::seal, WithoutGil());
-  module.def("unseal", detail::unseal, WithoutGil());
-  module.def("scrub", detail::scrub, WithoutGil());
+  module.def("enrol", on_parameters(detail::enrol), WithoutGil());
+  module.def("refresh", on_parameters(detail::refresh), WithoutGil());
+  module.def("seal", on_parameters(detail::seal), WithoutGil());
+  module.def("unseal", on_parameters(detail::unseal), WithoutGil());
+  module.def("scrub", on_parameters(detail::scrub), WithoutGil());
   bind_updates(module);
   bind_injection(module);
 }

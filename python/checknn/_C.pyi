@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from torch import Tensor
 
@@ -69,8 +69,7 @@ class Guard:
     def import_seals(self, seals: _Seals, /) -> None: ...
     def memory(self) -> list[Tensor]: ...
 
-class Guarded:
-    def __init__(self, guard: Guard, name: str, tensor: Tensor, /) -> None: ...
+Guarded: TypeAlias = tuple[Guard, str, Tensor]
 
 class SgdRule:
     def __init__(
@@ -101,15 +100,9 @@ class AdamRule:
 class UnknownRule:
     def __init__(self, description: str, /) -> None: ...
 
-class Step:
-    def __init__(
-        self,
-        owners: list[Guarded],
-        gradient: Tensor | None,
-        rule: SgdRule | AdamRule | UnknownRule,
-        buffers: dict[str, Tensor],
-        /,
-    ) -> None: ...
+Step: TypeAlias = tuple[
+    list[Guarded], Tensor | None, SgdRule | AdamRule | UnknownRule, dict[str, Tensor]
+]
 
 class UpdateCheck:
     def before(self, steps: list[Step], /) -> None: ...

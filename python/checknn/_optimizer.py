@@ -12,7 +12,7 @@ from torch.optim import SGD, Adam, Optimizer
 from . import _C
 from ._distributed import Agreement
 from ._guard import Guard
-from ._parameters import guarded, local, walk
+from ._parameters import Guarded, guarded, local, walk
 
 _Rule = _C.SgdRule | _C.AdamRule | _C.UnknownRule
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
@@ -65,7 +65,7 @@ class _Watcher:
                 outsider = Guard("a parameter outside the model", None, self._monitor)
                 self._owners[parameter] = [(outsider, "weight")]
 
-    def _owners_of(self, parameter: Tensor) -> list[_C.Guarded]:
+    def _owners_of(self, parameter: Tensor) -> list[Guarded]:
         return [guarded(guard, name, parameter) for guard, name in self._owners[parameter]]
 
     def _pre_hook(
@@ -100,15 +100,18 @@ class _Watcher:
             chosen = []
         if any(parameter not in self._owners for _, parameter in chosen):
             self._find_owners(optimizer)
-        steps = [
-            _C.Step(
-                self._owners_of(parameter),
-                None if parameter.grad is None else local(parameter.grad),
-                self._rule(optimizer, group, parameter),
-                _buffers(optimizer, parameter),
-            )
-            for group, parameter in chosen
-        ]
+        rules: dict[
+            tuple[int, float, int], _Rule
+        ] = {}  # Parameters of a group mostly share theirs.
+        steps = []
+        for group, parameter in chosen:
+            state = optimizer.state.get(parameter, {})
+            number = float(state.get("step", 0)) + 1 if self._kind is Adam else 0
+            key = (id(group), number, parameter.element_size())
+            if key not in rules:
+                rules[key] = self._rule(optimizer, group, parameter, number)
+            gradient = None if parameter.grad is None else local(parameter.grad)
+            steps.append((self._owners_of(parameter), gradient, rules[key], _buffers(state)))
         with self._agreement:
             self._check.before(steps)
         self._stepping = [parameter for _, parameter in chosen]
@@ -121,9 +124,11 @@ class _Watcher:
             self._before(optimizer)  # The step never even called its closure.
         stepping, self._stepping = self._stepping or [], None
         with self._agreement:
-            self._check.after([_buffers(optimizer, parameter) for parameter in stepping])
+            self._check.after([_buffers(optimizer.state.get(each, {})) for each in stepping])
 
-    def _rule(self, optimizer: Optimizer, group: dict[str, Any], parameter: Tensor) -> _Rule:
+    def _rule(
+        self, optimizer: Optimizer, group: dict[str, Any], parameter: Tensor, step: float
+    ) -> _Rule:
         if self._kind is None:
             return _C.UnknownRule(f"the step of {type(optimizer).__name__}")
         lr = group["lr"]
@@ -151,7 +156,7 @@ class _Watcher:
             beta1=beta1,
             beta2=beta2,
             eps=group["eps"],
-            step=float(optimizer.state.get(parameter, {}).get("step", 0)) + 1,
+            step=step,
             decoupled=group["decoupled_weight_decay"],
             amsgrad=group["amsgrad"],
             fused=bool(group["fused"]),
@@ -163,6 +168,9 @@ def _parameters(optimizer: Optimizer) -> Iterator[tuple[dict[str, Any], Tensor]]
     return ((group, parameter) for group in optimizer.param_groups for parameter in group["params"])
 
 
-def _buffers(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
-    state = optimizer.state.get(parameter, {})
-    return {name: local(state[name]) for name in _BUFFERS if isinstance(state.get(name), Tensor)}
+def _buffers(state: dict[str, Any]) -> dict[str, Tensor]:
+    return {
+        name: local(value)
+        for name, value in state.items()
+        if name in _BUFFERS and isinstance(value, Tensor)
+    }

@@ -7,10 +7,13 @@ from torch import Tensor, nn
 from . import _C
 from ._guard import Guard, find_guard, guard_of
 
+Guarded = tuple[_C.Guard, str, Tensor]
+_PLAIN = (Tensor, nn.Parameter)
+
 
 def local(tensor: Tensor) -> Tensor:
     """This process's shard of a distributed tensor, or else the tensor."""
-    return getattr(tensor, "_local_tensor", tensor)
+    return tensor if type(tensor) in _PLAIN else getattr(tensor, "_local_tensor", tensor)
 
 
 def slot_name(name: str, parameter: Tensor) -> str:
@@ -18,8 +21,8 @@ def slot_name(name: str, parameter: Tensor) -> str:
     return name if local(parameter) is parameter else f"{name} (shard)"
 
 
-def guarded(guard: Guard, name: str, parameter: Tensor) -> _C.Guarded:
-    return _C.Guarded(guard.native, slot_name(name, parameter), local(parameter))
+def guarded(guard: Guard, name: str, parameter: Tensor) -> Guarded:
+    return guard.native, slot_name(name, parameter), local(parameter)
 
 
 def own_parameters(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
@@ -47,7 +50,7 @@ def walk(model: nn.Module) -> Iterator[tuple[Guard, str, Tensor]]:
             yield guard, name, parameter
 
 
-def parameters_of(model: nn.Module) -> list[_C.Guarded]:
+def parameters_of(model: nn.Module) -> list[Guarded]:
     return [guarded(*entry) for entry in walk(model)]
 
 

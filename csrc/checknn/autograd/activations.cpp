@@ -70,14 +70,14 @@ const std::vector<ActivationDefinition>& definitions() {
        .forward = at::tanh,
        .backward = at::tanh_backward,
        .value = {exact_tanh, {}},
-       .slope = {[](double y) { return 1 - y * y; }, kBounded}},
+       .slope = {[](double y) { return 1 - y * y; }, kBounded, Shape::cubic}},
 
       {.name = "sigmoid",
        .saves_output = true,
        .forward = at::sigmoid,
        .backward = at::sigmoid_backward,
        .value = {logistic, kBounded},
-       .slope = {[](double y) { return y * (1 - y); }, kBounded}},
+       .slope = {[](double y) { return y * (1 - y); }, kBounded, Shape::cubic}},
 
       {.name = "relu",
        .saves_output = true,

@@ -39,8 +39,10 @@ at::Tensor apply_directly(const Site& site, const SharedOperation& operation,
   SharedSnapshot of_output;
   {
     const Unobserved unobserved;
-    check_forward(guard, *operation, operands, weights, output, unobserved.outside());
-    of_output = is_checkable(output) ? hand_over(guard, output) : nullptr;
+    Handover handover(guard, output);
+    check_forward(guard, *operation, operands, weights, output, unobserved.outside(),
+                  handover.tally());
+    of_output = handover.finish();
   }
   if (node && output.is_floating_point()) {
     node->attach(output, of_output);
@@ -147,9 +149,8 @@ at::Tensor apply_in_place(const Site& site, const SharedOperation& operation,
   const bool saves_input =
       !operation->traits.saves_output && torch::autograd::compute_requires_grad(input);
   input.copy_(apply(site, operation, {saves_input ? input.clone() : input}));
-  if (site.guard != nullptr && is_checkable(input)) {
-    const Unobserved unobserved;
-    hand_over(*site.guard, input);
+  if (site.guard != nullptr) {
+    Handover(*site.guard, input).finish();
   }
   return input;
 }

@@ -90,7 +90,7 @@ at::Tensor compute(const Operation& operation, const Operands& operands) {
   if (!operation.consults_autograd(operands) &&
       !c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::Python)) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
-    return operation.forward(operands);
+    return operation.forward_unseen(operands);
   }
   const at::NoGradGuard no_grad;
   const at::Tensor output = operation.forward(operands);
@@ -99,7 +99,7 @@ at::Tensor compute(const Operation& operation, const Operands& operands) {
 
 void check_forward(Guard& guard, const Operation& operation, const Operands& operands,
                    Weights& weights, const at::Tensor& output,
-                   c10::impl::LocalDispatchKeySet outside) {
+                   c10::impl::LocalDispatchKeySet outside, Tally* tally) {
   if (!is_checkable(output)) {
     guard.skip("a result that is not a dense tensor of real numbers");
     return;
@@ -107,8 +107,8 @@ void check_forward(Guard& guard, const Operation& operation, const Operands& ope
   const auto run_again = [&] {
     return repeat(outside, [&] { return compute(operation, operands); });
   };
-  operation.check_forward(Result(guard, Stage::forward, "output", output, run_again), operands,
-                          weights);
+  operation.check_forward(Result(guard, Stage::forward, "output", output, run_again, tally),
+                          operands, weights);
 }
 
 Operands checked_backward(const Site& site, const Operation& operation, const at::Tensor& grad,
@@ -145,11 +145,21 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
                       [&] { return at::Tensor(operation.backward(delta, operands, mask)[of]); });
       };
       const auto [stage, name] = name_of(site, of);
-      auto parities = operation.check_gradient(of, Result(guard, stage, name, slice[of], run_again),
-                                               delta, operands, weights, ledger[of].defined());
+      // A gradient that is about to become the parameter's own needs checksums.
+      Ledger::Entry entry{Identity(slice[of])};
+      std::optional<Tally> tally;
+      if (ledger[of].defined() && !ledger[of].grad().defined() && slice[of].is_contiguous()) {
+        tally.emplace(entry.snapshot.emplace().begin(slice[of]));
+      }
+      entry.parity = operation.check_gradient(
+          of, Result(guard, stage, name, slice[of], run_again, tally ? &*tally : nullptr), delta,
+          operands, weights, ledger[of].defined());
+      if (tally) {
+        tally->finish();
+      }
       if (ledger[of].defined()) {
         Slot& slot = *(of == kWeight ? slots.weight : slots.bias);
-        if (auto report = slot.gradient.announce(slice[of], std::move(parities), ledger[of].grad(),
+        if (auto report = slot.gradient.announce(std::move(entry), ledger[of].grad(),
                                                  slot.value.name(), guard.repairs())) {
           guard.resolve(*report);
         }

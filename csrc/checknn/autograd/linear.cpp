@@ -2,12 +2,17 @@
 
 #include <ATen/ATen.h>
 #include <ATen/TensorUtils.h>
+#include <ATen/ops/as_strided_native.h>
 
 #include "checknn/autograd/operation.h"
 #include "checknn/checks/product.h"
 
 namespace checknn::detail {
 namespace {
+
+constexpr c10::DispatchKeySet kPlainCpu{c10::DispatchKey::CPU, c10::DispatchKey::AutogradCPU,
+                                        c10::DispatchKey::ADInplaceOrView,
+                                        c10::DispatchKey::AutocastCPU};
 
 Matrices transposed_rows_of(const at::Tensor& tensor) {
   return Matrices::rows_of(tensor).transposed();
@@ -75,14 +80,21 @@ class Linear final : public Operation {
 
   at::Tensor forward(const Operands& operands) const override {
     const auto& [input, weight, bias] = operands;
-    if (bias.defined() && bias_apart_) {
-      return at::linear(input, weight) + bias;
+    return bias.defined() && bias_apart_ ? at::linear(input, weight) + bias
+                                         : at::linear(input, weight, bias);
+  }
+
+  // All that at::linear would do with a matrix. The dispatches that this spares pay for much of
+  // checking a small layer.
+  at::Tensor forward_unseen(const Operands& operands) const override {
+    const auto& [input, weight, bias] = operands;
+    if (bias_apart_ || !bias.defined() || input.dim() != 2 || weight.dim() != 2 ||
+        !kPlainCpu.isSupersetOf(input.key_set() | weight.key_set() | bias.key_set())) {
+      return forward(operands);
     }
-    if (bias.defined() && is_checkable(input) && input.dim() == 2 && is_checkable(weight) &&
-        is_checkable(bias)) {
-      return at::addmm(bias, input, weight.t());  // All that at::linear would do, one call sooner.
-    }
-    return at::linear(input, weight, bias);
+    return at::addmm(bias, input,
+                     at::native::as_strided_tensorimpl(weight, {weight.size(1), weight.size(0)},
+                                                       {weight.stride(1), weight.stride(0)}));
   }
 
   // Autograd orders each product so that a gradient is laid out as its operand is.

@@ -17,10 +17,11 @@ std::vector<at::Tensor> those_wanted(const Operands& gradients, Mask mask) {
 }
 
 SharedOperation make_operation(std::string_view name, at::IntArrayRef arguments) {
-  if (name == "linear" || name == "bmm") {
-    return name == "linear"
-               ? linear_operation(/*bias_apart=*/!arguments.empty() && arguments[0] != 0)
-               : bmm_operation();
+  if (name == "linear") {
+    return linear_operation(/*bias_apart=*/!arguments.empty() && arguments[0] != 0);
+  }
+  if (name == "bmm") {
+    return bmm_operation();
   }
   auto operation = name == "convolution" ? convolution_operation(arguments)
                                          : activation_operation(name, arguments);

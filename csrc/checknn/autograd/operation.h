@@ -45,6 +45,9 @@ class Operation {
   virtual at::Tensor forward(const Operands& operands) const = 0;
   virtual Operands backward(const at::Tensor& grad, const Operands& saved, Mask mask) const = 0;
 
+  // The same as `forward`, for when neither autograd nor a dispatch mode is looking.
+  virtual at::Tensor forward_unseen(const Operands& operands) const { return forward(operands); }
+
   virtual void check_forward(const Result& output, const Operands& operands,
                              Weights& weights) const = 0;
   // Gives the gradient's verified parities, if they are wanted and come for free.

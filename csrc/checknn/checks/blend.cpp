@@ -2,8 +2,6 @@
 
 #include <ATen/ATen.h>
 
-#include <set>
-
 namespace checknn::detail {
 namespace {
 
@@ -24,9 +22,24 @@ constexpr int64_t kFewestRows = 16;
 // A located error must leave this many times less unexplained than any other.
 constexpr double kDistinct = 4;
 
+constexpr int64_t kRowsAtOnce = 256;
+
 template <class Function>
 void with_values(const at::Tensor& tensor, const Function& function) {
   with_accumulator(tensor.scalar_type(), [&]<class T>(T) { function(tensor.const_data_ptr<T>()); });
+}
+
+// Adds `factor` times a tile's rows of one of an encoding's tensors to `sums`.
+void add_rows(const at::Tensor& from, const Tiling::Tile& tile, double factor, double* sums) {
+  const int64_t count = from.size(1);
+  const int64_t rows = from.size(2);
+  with_values(from, [&](const auto* values) {
+    for (int64_t p = 0; p < count; ++p) {
+      for (int64_t m = 0; m < tile.rows; ++m) {
+        sums[p * tile.rows + m] += factor * values[p * rows + tile.first_row + m];
+      }
+    }
+  });
 }
 
 struct Fit {
@@ -106,9 +119,12 @@ Blend Blend::with_floor(double floor) const {
   return result;
 }
 
-Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype) const {
+Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype,
+                                 const Tiling::Tile& tile,
+                                 const std::vector<double>& typical) const {
   const Code& code = shape.code;
-  const int64_t rows = shape.parity.size(2);
+  const int64_t parities = code.parity_count(shape.columns);
+  const int64_t parity_blocks = code.parity_blocks(shape.columns);
   const int64_t blocks = code.data_blocks(shape.columns);
   const Precision stored = precision_of(dtype);
   // Over a block of n values, Σ|x| ≤ √n·‖x‖.
@@ -118,35 +134,35 @@ Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype) c
       (code._taps().oscillates ? kParityError
                                : std::min(kLongestChains, 2 * width + 2) * std::sqrt(width));
 
-  Prediction prediction{std::vector<double>(shape.parity.numel()),
-                        std::vector<double>(code.parity_blocks(shape.columns) * rows)};
-  std::vector<double> errors(blocks * rows, width * floor_);
-  std::vector<double> peaks(blocks * rows);
+  double* scratch = tile_scratch((parities + parity_blocks + 2 * blocks) * tile.rows);
+  const Prediction prediction{scratch, scratch + parities * tile.rows};
+  double* errors = prediction.thresholds + parity_blocks * tile.rows;
+  double* peaks = errors + blocks * tile.rows;
   for (const Term& term : terms_) {
-    with_values(term.encoding->parity, [&](const auto* parity) {
-      for (size_t i = 0; i < prediction.parities.size(); ++i) {
-        prediction.parities[i] += term.weight * parity[i];
-      }
-    });
     const double per_norm =
         term.size * ((term.roundings + 0.25) * stored.roundoff * std::sqrt(width) + parity_error);
-    with_values(term.encoding->norms, [&](const auto* norms) {
-      for (size_t i = 0; i < errors.size(); ++i) {
-        errors[i] += per_norm * norms[i];
-        peaks[i] += term.peak * norms[i];
-      }
-    });
+    add_rows(term.encoding->parity, tile, term.weight, prediction.parities);
+    add_rows(term.encoding->norms, tile, per_norm, errors);
+    add_rows(term.encoding->norms, tile, term.peak, peaks);
   }
   const double largest = std::min(stored.largest, precision_of(accumulator_of(dtype)).largest / 64);
   const double limit = std::min(largest, 1e150);  // We square the syndromes.
+  const double gain = code._taps().gain;
+  const double floor = width * floor_;
   for (int64_t tap = 0; tap <= code.memory(); ++tap) {
-    double* thresholds = prediction.thresholds.data() + tap * rows;
-    for (size_t i = 0; i < errors.size(); ++i) {
-      thresholds[i] += peaks[i] < limit ? code._taps().gain * errors[i] : kInfinity;
+    double* thresholds = prediction.thresholds + tap * tile.rows;
+    for (int64_t i = 0; i < blocks * tile.rows; ++i) {
+      const double error = gain * (errors[i] + floor);
+      thresholds[i] += peaks[i] < limit ? error : kInfinity;
     }
   }
-  if (c10::elementSize(dtype) == 2 && code._taps().oscillates && rows >= kFewestRows) {
-    tighten(shape, stored, prediction.thresholds);
+  for (int64_t block = 0; block < parity_blocks && !typical.empty(); ++block) {
+    const double* tighter = &typical[block * shape.parity.size(2) + tile.first_row];
+    double* thresholds = prediction.thresholds + block * tile.rows;
+    for (int64_t m = 0; m < tile.rows; ++m) {
+      thresholds[m] =
+          std::isfinite(thresholds[m]) ? std::min(thresholds[m], tighter[m]) : kInfinity;
+    }
   }
   return prediction;
 }
@@ -155,13 +171,16 @@ Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype) c
 // with a row of Γ, as when a pure tone is added to the weights. Noise has parities about as large
 // as its norms, and tones do not. So where every term looks like noise, a statistical threshold
 // serves.
-void Blend::tighten(const Encoding& shape, const Precision& stored,
-                    std::vector<double>& thresholds) const {
+std::vector<double> Blend::typical_thresholds(const Encoding& shape, c10::ScalarType dtype) const {
   const Code& code = shape.code;
   const int64_t rows = shape.parity.size(2);
+  if (c10::elementSize(dtype) != 2 || !code._taps().oscillates || rows < kFewestRows) {
+    return {};
+  }
+  const Precision stored = precision_of(dtype);
   const double gain = code._taps().gain;
   const double width = widest_window(code, shape.columns);
-  std::vector<double> typical(thresholds.size(), gain * width * floor_);
+  std::vector<double> typical(code.parity_blocks(shape.columns) * rows, gain * width * floor_);
   for (const Term& term : terms_) {
     const auto* parities = term.encoding->parity.const_data_ptr<float>();
     const auto* norms = term.encoding->norms.const_data_ptr<float>();
@@ -188,45 +207,43 @@ void Blend::tighten(const Encoding& shape, const Precision& stored,
       const double mean_tone = total_tone / static_cast<double>(rows);
       const bool like_noise = mean_tone > 1 / kMostOnAverage && mean_tone < kMostOnAverage;
       if (!like_noise) {
-        return;
+        return {};
       }
     }
   }
-  for (size_t i = 0; i < thresholds.size(); ++i) {
-    thresholds[i] = std::isfinite(thresholds[i]) ? std::min(thresholds[i], typical[i]) : kInfinity;
-  }
+  return typical;
 }
 
-Blend::Mismatch Blend::compare(const Encoding& observed, c10::ScalarType dtype) const {
-  const Prediction prediction = predict(observed, dtype);
-  const int64_t rows = observed.parity.size(2);
+Screening Blend::compare(const Encoding& observed, c10::ScalarType dtype) const {
+  const std::vector<double> typical = typical_thresholds(observed, dtype);
   const int64_t parities = observed.code.parities();
-  std::vector<double> syndromes(prediction.thresholds.size());
-  with_values(observed.parity, [&](const auto* parity) {
-    for (int64_t p = 0, count = observed.parity.size(1); p < count; ++p) {
-      double* sums = syndromes.data() + p / parities * rows;
-      for (int64_t row = 0; row < rows; ++row) {
-        sums[row] += square(parity[p * rows + row] - prediction.parities[p * rows + row]);
+  const int64_t blocks = observed.code.parity_blocks(observed.columns);
+  const Tiling tiling{/*items=*/1, observed.parity.size(2), kRowsAtOnce};
+  return screen_tiles(tiling, /*grain=*/1, [&](const Tiling::Tile& tile, Screening& screening) {
+    const auto [syndromes, thresholds] = predict(observed, dtype, tile, typical);
+    add_rows(observed.parity, tile, -1, syndromes);
+    for (int64_t m = 0; m < tile.rows; ++m) {
+      bool wrong = false;
+      bool unchecked = false;
+      for (int64_t block = 0; block < blocks; ++block) {
+        double syndrome = 0;
+        for (int64_t p = block * parities; p < (block + 1) * parities; ++p) {
+          syndrome += square(syndromes[p * tile.rows + m]);
+        }
+        const double threshold = thresholds[block * tile.rows + m];
+        if (!std::isfinite(threshold)) {
+          unchecked = true;
+        } else if (!(syndrome <= square(threshold))) {
+          wrong = true;
+          screening.note(std::sqrt(syndrome), threshold);
+        }
+      }
+      screening.unchecked += unchecked ? 1 : 0;
+      if (wrong) {
+        screening.suspects.push_back(tile.first_row + m);
       }
     }
   });
-
-  Mismatch mismatch;
-  std::set<int64_t> wrong;
-  std::set<int64_t> unchecked;
-  for (int64_t i = 0; i < std::ssize(syndromes); ++i) {
-    const double threshold = prediction.thresholds[i];
-    if (!std::isfinite(threshold)) {
-      unchecked.insert(i % rows);
-    } else if (!(syndromes[i] <= square(threshold))) {
-      wrong.insert(i % rows);
-      mismatch.syndrome = std::sqrt(syndromes[i]);
-      mismatch.threshold = threshold;
-    }
-  }
-  mismatch.rows.assign(wrong.begin(), wrong.end());
-  mismatch.unchecked = std::ssize(unchecked);
-  return mismatch;
 }
 
 bool Blend::moves(const at::Tensor& tensor) const {
@@ -244,8 +261,6 @@ bool Blend::moves(const at::Tensor& tensor) const {
 std::optional<std::pair<int64_t, double>> Blend::locate(const at::Tensor& tensor, int64_t row,
                                                         const Encoding& observed) const {
   const Code& code = observed.code;
-  const int64_t rows = observed.parity.size(2);
-  const Prediction prediction = predict(observed, tensor.scalar_type());
   const auto values = as_matrix(tensor)
                           .tensor()[0][0][row]
                           .cpu()
@@ -265,9 +280,12 @@ std::optional<std::pair<int64_t, double>> Blend::locate(const at::Tensor& tensor
   }
 
   const auto parities = encode(Matrices::rows_of(values), code).parity;
+  const Prediction prediction =
+      predict(observed, tensor.scalar_type(), {.item = 0, .first_row = row, .rows = 1},
+              typical_thresholds(observed, tensor.scalar_type()));
   std::vector<double> syndromes(parities.numel());
   for (int64_t p = 0; p < parities.numel(); ++p) {
-    syndromes[p] = parities.const_data_ptr<double>()[p] - prediction.parities[p * rows + row];
+    syndromes[p] = parities.const_data_ptr<double>()[p] - prediction.parities[p];
   }
   Fit best;
   Fit runner_up;
@@ -282,8 +300,7 @@ std::optional<std::pair<int64_t, double>> Blend::locate(const at::Tensor& tensor
   if (best.column < 0) {
     return std::nullopt;
   }
-  const double tolerance =
-      prediction.thresholds[best.column / code.data() * rows + row] / kDistinct;
+  const double tolerance = prediction.thresholds[best.column / code.data()] / kDistinct;
   if (best.residual > tolerance || runner_up.residual <= kDistinct * best.residual ||
       runner_up.residual <= tolerance) {
     return std::nullopt;

@@ -5,6 +5,7 @@
 #include "checknn/checks/memory.h"
 #include "checknn/kernels/encoding.h"
 #include "checknn/kernels/precision.h"
+#include "checknn/kernels/screen.h"
 
 namespace checknn::detail {
 
@@ -16,13 +17,6 @@ Matrices as_matrix(const at::Tensor& tensor);
 // mismatch is one that no order or fusion of them could explain.
 class Blend {
  public:
-  struct Mismatch {
-    std::vector<int64_t> rows;
-    int64_t unchecked = 0;
-    double syndrome = 0;
-    double threshold = 0;
-  };
-
   Blend() = default;  // Zero.
   // `values` is called only by `moves`.
   explicit Blend(std::shared_ptr<const Encoding> encoding, std::function<at::Tensor()> values = {},
@@ -35,7 +29,7 @@ class Blend {
   // Allows for an absolute error in each element.
   Blend with_floor(double floor) const;
 
-  Mismatch compare(const Encoding& observed, c10::ScalarType dtype) const;
+  Screening compare(const Encoding& observed, c10::ScalarType dtype) const;
 
   // Whether the combination differs by more than rounding from `tensor` in some element.
   bool moves(const at::Tensor& tensor) const;
@@ -55,16 +49,17 @@ class Blend {
     double roundings = 0;
   };
 
-  // Parities × rows, and parity blocks × rows. A threshold is infinite where nothing can be said.
+  // For some rows, in this thread's tile_scratch.
   struct Prediction {
-    std::vector<double> parities;
-    std::vector<double> thresholds;
+    double* parities;    // parities × rows
+    double* thresholds;  // parity blocks × rows. Infinite where nothing can be said.
   };
 
-  Prediction predict(const Encoding& shape, c10::ScalarType dtype) const;
-
-  void tighten(const Encoding& shape, const Precision& stored,
-               std::vector<double>& thresholds) const;
+  // `typical` is what typical_thresholds gave.
+  Prediction predict(const Encoding& shape, c10::ScalarType dtype, const Tiling::Tile& tile,
+                     const std::vector<double>& typical) const;
+  // Parity blocks × rows, or nothing where the worst case must stand.
+  std::vector<double> typical_thresholds(const Encoding& shape, c10::ScalarType dtype) const;
 
   std::vector<Term> terms_;
   double floor_ = 0;

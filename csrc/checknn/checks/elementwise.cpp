@@ -48,14 +48,15 @@ Screening screening_of(const at::Tensor& syndromes, const at::Tensor& thresholds
 
 class ElementwiseCheck final : public Check {
  public:
-  ElementwiseCheck(const Elementwise& claim, Code code) : claim_(claim), code_(code) {}
+  ElementwiseCheck(const Result& result, const Elementwise& claim)
+      : claim_(claim), code_(result.guard.code()), tally_(result.tally) {}
 
   // By linearity, YΓᵀ − (ΣAᵢSⁱ)Γᵀ = (Y − ΣAᵢSⁱ)Γᵀ. Subtracting first lets each element's rounding
   // be taken off before it can pile up in a parity. On a healthy machine nothing is left, and the
   // vector kernel finds that without applying Γ to zeros.
   Screening screen(const at::Tensor& result) override {
     if (claim_.method == Method::taylor && !uses_reference(result.device().type())) {
-      const unsigned flags = claim_.curve.compare(claim_.x, claim_.factor, result);
+      const unsigned flags = claim_.curve.compare(claim_.x, claim_.factor, result, tally_);
       if ((flags & kBeyondMargin) == 0) {
         Screening screening;
         screening.unchecked = (flags & kNonFiniteOperand) == 0 ? 0 : count_unchecked();
@@ -129,6 +130,7 @@ class ElementwiseCheck final : public Check {
 
   const Elementwise& claim_;
   Code code_;
+  Tally* tally_;
 };
 
 class RerunCheck final : public Check {
@@ -181,7 +183,7 @@ at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coa
 }
 
 void check_elementwise(const Result& result, const Elementwise& claim) {
-  ElementwiseCheck check(claim, result.guard.code());
+  ElementwiseCheck check(result, claim);
   run(result, check);
 }
 

@@ -7,7 +7,9 @@ namespace {
 // next one that reads its output.
 struct Outputs {
   std::array<std::shared_ptr<Snapshot>, 8> snapshots;
-  size_t next = 0;
+  size_t count = 0;
+
+  std::shared_ptr<Snapshot>& oldest() { return snapshots.at(count % snapshots.size()); }
 };
 
 thread_local Outputs outputs;
@@ -28,19 +30,30 @@ bool verify(Guard& guard, const Snapshot& snapshot, const at::Tensor& tensor, St
 
 }  // namespace
 
-SharedSnapshot hand_over(Guard& guard, const at::Tensor& output) {
+Handover::Handover(Guard& guard, const at::Tensor& output) {
+  if (!is_checkable(output)) {
+    return;
+  }
   // Without a version counter, an honest in-place operator would look like a fault. And hashing on
   // the CPU would cost another device a copy of every activation.
   if (output.is_inference() || !output.is_cpu() || !output.is_non_overlapping_and_dense()) {
     guard.counters().unwatched.fetch_add(1, std::memory_order_relaxed);
-    return nullptr;
+    return;
   }
-  auto& snapshot = outputs.snapshots.at(outputs.next++ % outputs.snapshots.size());
-  if (snapshot.use_count() != 1) {  // Otherwise its memory is free to be used again.
-    snapshot = std::make_shared<Snapshot>();
+  snapshot_ = std::move(outputs.oldest());
+  if (snapshot_.use_count() != 1) {  // Otherwise its memory is free to be used again.
+    snapshot_ = std::make_shared<Snapshot>();
   }
-  snapshot->take(output);
-  return snapshot;
+  tally_.emplace(snapshot_->begin(output));
+}
+
+SharedSnapshot Handover::finish() {
+  if (tally_) {
+    tally_->finish();
+    outputs.oldest() = snapshot_;
+    ++outputs.count;
+  }
+  return std::move(snapshot_);
 }
 
 SharedSnapshot receive(Guard& guard, const at::Tensor& input) {

@@ -9,9 +9,20 @@ namespace checknn::detail {
 
 using SharedSnapshot = std::shared_ptr<const Snapshot>;
 
-// Leaves a layer's verified output for the next checked layer on this thread. Gives null if the
-// output cannot be watched.
-SharedSnapshot hand_over(Guard& guard, const at::Tensor& output);
+// Leaves a layer's output for the next checked layer on this thread.
+class Handover {
+ public:
+  Handover(Guard& guard, const at::Tensor& output);
+
+  // For the output's check to take. Null if the output cannot be watched.
+  Tally* tally() { return tally_ ? &*tally_ : nullptr; }
+  // Once the output is verified. Gives its snapshot, or null.
+  SharedSnapshot finish();
+
+ private:
+  std::shared_ptr<Snapshot> snapshot_;
+  std::optional<Tally> tally_;
+};
 
 // Verifies an input, if a checked layer left it and nothing has openly changed it since. Gives its
 // snapshot, or null.

@@ -24,37 +24,41 @@ std::optional<Report> Ledger::verify(const at::Tensor& total, std::string_view n
   return finding.state == Snapshot::State::faulty ? std::optional(finding.report) : std::nullopt;
 }
 
-std::optional<Report> Ledger::announce(const at::Tensor& increment,
-                                       std::shared_ptr<Encoding> parity, const at::Tensor& total,
+std::optional<Report> Ledger::announce(Entry increment, const at::Tensor& total,
                                        std::string_view name, bool repair) {
   const std::scoped_lock lock(mutex_);
   contended_ = contended_ || (thread_ && thread_ != std::this_thread::get_id());
   thread_ = std::this_thread::get_id();
-  increment_ = Identity(increment);
-  increment_parity_ = std::move(parity);
+  increment_ = std::move(increment);
   return verify(total, name, repair);
 }
 
 void Ledger::accumulated(const at::Tensor& increment, const at::Tensor& total) {
   const std::scoped_lock lock(mutex_);
-  auto parity = std::exchange(increment_parity_, nullptr);
+  auto [identity, parity, snapshot] = std::exchange(increment_, {});
   if (!increment.defined() || !total.defined() || !is_checkable(increment) ||
       !is_checkable(total)) {
     total_.reset();
     return;
   }
-  const bool ours = parity && increment_.is_after(0, increment);
-  if (ours && total.const_data_ptr() == increment.const_data_ptr()) {
+  const bool ours = identity.is_after(0, increment);
+  const bool taken_over = ours && total.const_data_ptr() == increment.const_data_ptr();
+  if (taken_over) {
     total_parity_ = std::move(parity);
     additions_ = 0;
-  } else if (ours && total_parity_ && total_ && total_->identity().is_after(1, total)) {
+  } else if (ours && parity && total_parity_ && total_ && total_->identity().is_after(1, total)) {
     total_parity_->parity.add_(parity->parity);
     total_parity_->norms.add_(parity->norms);
     ++additions_;
   } else {
     total_parity_.reset();
   }
-  total_.emplace().take(total);
+  if (taken_over && snapshot) {
+    total_ = std::move(snapshot);
+    total_->pass_to(total);
+  } else {
+    total_.emplace().take(total);
+  }
 }
 
 Ledger::Balance Ledger::close(const at::Tensor& total, std::string_view name, bool repair) {

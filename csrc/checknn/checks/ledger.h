@@ -20,9 +20,16 @@ class Ledger {
     std::optional<Report> report;
   };
 
-  // A checked `increment` is on its way to `total`, which may be undefined. `parity` may be null.
-  std::optional<Report> announce(const at::Tensor& increment, std::shared_ptr<Encoding> parity,
-                                 const at::Tensor& total, std::string_view name, bool repair);
+  // A checked increment, with its parities and checksums if they came for free.
+  struct Entry {
+    Identity identity = {};
+    std::shared_ptr<Encoding> parity = nullptr;
+    std::optional<Snapshot> snapshot = std::nullopt;
+  };
+
+  // The increment is on its way to `total`, which may be undefined.
+  std::optional<Report> announce(Entry increment, const at::Tensor& total, std::string_view name,
+                                 bool repair);
   // Autograd has added `increment` to the gradient, giving `total`.
   void accumulated(const at::Tensor& increment, const at::Tensor& total);
   // Verifies the gradient and starts afresh.
@@ -38,8 +45,7 @@ class Ledger {
   std::optional<Report> verify(const at::Tensor& total, std::string_view name, bool repair);
 
   std::mutex mutex_;
-  Identity increment_;
-  std::shared_ptr<Encoding> increment_parity_;
+  Entry increment_;
   std::optional<Snapshot> total_;
   std::shared_ptr<Encoding> total_parity_;
   int64_t additions_ = 0;

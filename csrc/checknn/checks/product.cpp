@@ -58,6 +58,7 @@ class ProductCheck final : public Check {
  public:
   ProductCheck(const Result& result, const Product& product, bool keep_parities)
       : product_(product),
+        tally_(result.tally),
         keep_parities_(keep_parities),
         narrow_(result.tensor.element_size() == 2),
         stored_(precision_of(result.tensor.scalar_type())),
@@ -87,7 +88,7 @@ class ProductCheck final : public Check {
     const Matrices matrices = product_.layout(result);
     observed_ = keep_parities_ ? std::make_shared<Encoding>(matrices, product_.code) : nullptr;
     return detail::screen({product_.left, *right_, bias_.get(), matrices}, tolerance(),
-                          observed_.get());
+                          observed_.get(), tally_);
   }
 
   Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
@@ -172,6 +173,7 @@ class ProductCheck final : public Check {
   }
 
   const Product& product_;
+  Tally* tally_;
   bool keep_parities_;
   bool narrow_;
   Precision stored_;
@@ -201,7 +203,7 @@ std::shared_ptr<Encoding> check_product(const Result& result, const Product& pro
   if (product.weights != nullptr && (!encoded || !screening.suspects.empty())) {
     const auto outcome = product.weights->audit();
     if (outcome.restored) {
-      result.tensor.copy_(result.run_again());
+      result.to_mend().copy_(result.run_again());
     }
     if (outcome.stale || !encoded) {
       encoded = check.encode_operands();

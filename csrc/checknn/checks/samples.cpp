@@ -1,7 +1,6 @@
 #include "checknn/checks/samples.h"
 
 #include <algorithm>
-#include <cmath>
 #include <cstring>
 #include <numbers>
 
@@ -35,13 +34,16 @@ void Samples::take(Bytes data, int64_t value_bytes) {
   const int64_t size = std::ssize(data) / value_bytes;
   value_bytes_ = value_bytes;
   count_ = std::min(size, kCount);
+  const int64_t span = std::max(size, kCount);
   for (int64_t i = 0; i < count_; ++i) {
-    const int64_t first = i * size / count_;
-    const int64_t length = (i + 1) * size / count_ - first;
-    const double place = std::fmod(static_cast<double>(i + 1) * std::numbers::phi, 1.0);
-    const auto start = static_cast<int64_t>(place * static_cast<double>(length));
+    const int64_t first = i * span / kCount;
+    const int64_t length = (i + 1) * span / kCount - first;
+    const double turns = static_cast<double>(i + 1) * std::numbers::phi;
+    const double share = turns - static_cast<double>(static_cast<int64_t>(turns));
+    auto place = static_cast<int64_t>(share * static_cast<double>(length));
     for (int64_t step = 0; step < std::min(length, kLongestSearch); ++step) {
-      offsets_[i] = (first + (start + step) % length) * value_bytes;
+      offsets_[i] = (first + place) * value_bytes;
+      place = place + 1 < length ? place + 1 : 0;
       values_[i] = read(data, offsets_[i]);
       if (!is_zero(values_[i])) {
         break;

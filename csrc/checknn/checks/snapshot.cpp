@@ -1,32 +1,22 @@
 #include "checknn/checks/snapshot.h"
 
-#include <ATen/ATen.h>
-
-#include "checknn/kernels/precision.h"
+#include "checknn/checks/edits.h"
 
 namespace checknn::detail {
 namespace {
 
 constexpr size_t kMostStrayPages = 4;
 
-// What scaling, clamping and masking through `.data` do to a tensor.
-bool looks_deliberate(const at::Tensor& values, const Burst& burst) {
-  const auto scalable = values.nan_to_num(0, 0, 0).count_nonzero().item<int64_t>();
-  const auto lowest = values.min().item<double>();
-  const auto highest = values.max().item<double>();
-  return 2 * std::ssize(burst.changes) > scalable ||
-         std::ranges::all_of(burst.changes, [&](const Burst::Change& change) {
-           return change.now == 0 || change.now == -kInfinity ||
-                  (change.now == highest && change.was > highest) ||
-                  (change.now == lowest && change.was < lowest);
-         });
-}
-
 }  // namespace
 
 void Snapshot::take(const at::Tensor& tensor) {
   identity_ = Identity(tensor);
   checksums_.take(Memory(tensor).bytes());
+}
+
+Tally Snapshot::begin(const at::Tensor& tensor) {
+  identity_ = Identity(tensor);
+  return {checksums_, Memory(tensor).bytes()};
 }
 
 Snapshot::Finding Snapshot::verify(const at::Tensor& tensor, std::string_view name) const {

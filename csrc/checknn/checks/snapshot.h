@@ -17,6 +17,11 @@ class Snapshot {
   };
 
   void take(const at::Tensor& tensor);
+  // The same, but on the way, for a dense tensor on the CPU. It is taken once the tally is
+  // finished.
+  Tally begin(const at::Tensor& tensor);
+  // Follows another tensor, which has taken over this one's memory.
+  void pass_to(const at::Tensor& tensor) { identity_ = Identity(tensor); }
   const Identity& identity() const { return identity_; }
   std::span<std::byte> memory() { return checksums_.memory(); }
 

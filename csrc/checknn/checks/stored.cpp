@@ -3,7 +3,7 @@
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
-#include "checknn/kernels/precision.h"
+#include "checknn/checks/edits.h"
 #include "checknn/monitor/monitor.h"
 
 namespace checknn::detail {
@@ -22,19 +22,6 @@ uint64_t hash_of_parities(Encoding& encoding) {
     hash += hash_of(Bytes(part));
   }
   return hash;
-}
-
-// A bit or a cache line can be most of a tiny tensor. Edits do not write garbage, and seldom flip
-// just one bit, but for a scalar such as a learned temperature that is clamped after every step.
-bool is_noise(const Burst& burst, bool is_scalar) {
-  const auto absurd = [](const Burst::Change& change) {
-    return std::isfinite(change.now) && std::abs(change.now) > 1e12 && std::abs(change.was) < 1e6;
-  };
-  const auto like_first = [&](const Burst::Change& change) {
-    return change.now == burst.changes[0].now;
-  };
-  const bool filled = burst.bits > 1 && std::ranges::all_of(burst.changes, like_first);
-  return (burst.bits == 1 && !is_scalar) || (!filled && std::ranges::any_of(burst.changes, absurd));
 }
 
 }  // namespace
@@ -131,10 +118,10 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   const bool sweeping = !sealed_ && samples_.most_changed(memory.bytes());
   const auto burst =
       sweeping && damaged.size() > 1 ? std::nullopt : memory.solve(checksums_, damaged);
-  const bool noise = burst && is_noise(*burst, name_ != "weight" && name_ != "bias");
-  const bool update =
-      (expects_update_ && !circumstances.before_step && could_be_update(tensor, burst)) ||
-      environment().is_nudging();
+  const bool noise = burst && is_noise(*burst, name_);
+  const bool update = (expects_update_ && !circumstances.before_step &&
+                       could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
+                      environment().is_nudging();
   if (!sealed_ && (update || (sweeping && !noise) || circumstances.sibling_rewritten)) {
     outcome.rewritten = !update;
     take(tensor);
@@ -160,31 +147,6 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   }
   outcome.report = make_report(std::move(report), advice);
   return outcome;
-}
-
-// An update can change any number of values. But it does not leave a few far beyond all the rest.
-// Nor does it move a single value by many roundings, if its gradient reaches the others too.
-bool Stored::could_be_update(const at::Tensor& tensor, const std::optional<Burst>& burst) const {
-  constexpr int64_t kFewestOthers = 15;
-  constexpr double kManyRoundings = 32;
-  constexpr double kFarBeyond = 1e3;
-  const int64_t changed = burst ? std::ssize(burst->changes) : 0;
-  if (!burst || tensor.numel() < changed + kFewestOthers) {
-    return true;
-  }
-  if (attended_) {  // Its own optimizer announces each step.
-    return false;
-  }
-  const auto largest = std::get<0>(tensor.flatten().abs().nan_to_num().topk(changed + 1));
-  const auto others = largest[changed].item<double>();
-  const double allowed = changed == 1 && gradient_is_dense_
-                             ? kManyRoundings * precision_of(tensor.scalar_type()).roundoff
-                             : kFarBeyond;
-  return std::ranges::all_of(burst->changes, [&](const Burst::Change& change) {
-    const double scale = std::max(others, std::abs(change.was));
-    const double moved = std::abs(change.now - change.was);
-    return scale == 0 ? std::isfinite(moved) : moved <= allowed * scale;
-  });
 }
 
 bool Stored::are_parities_sound() {
@@ -248,8 +210,8 @@ bool Stored::has_same_values(const at::Tensor& tensor) const {
 }
 
 std::shared_ptr<const Encoding> Stored::keep(const Key& key, const at::Tensor& tensor,
-                                             const Matrices& matrices, Rider rider) {
-  auto encoding = std::make_shared<Encoding>(encode(matrices, key.code, rider));
+                                             const Matrices& matrices, Tally* tally) {
+  auto encoding = std::make_shared<Encoding>(encode(matrices, key.code, tally));
   if (key.arrangement != Arrangement::rows) {
     encoding->norms.reset();  // Only the update check reads them.
   }
@@ -287,20 +249,11 @@ std::shared_ptr<const Encoding> Stored::adopt_and_encode(const at::Tensor& tenso
   const auto in_use =
       identity_ && identity_->is_memory_of(tensor) ? std::move(kept_) : std::vector<Kept>();
   const Key key(tensor, Arrangement::rows, code);
-  const Matrices rows = make();
-  std::shared_ptr<const Encoding> encoding;
-  if (tensor.is_cpu() && tensor.is_contiguous()) {  // One pass over memory serves both.
-    const Memory memory(tensor);
-    const int64_t row_bytes = rows.columns() * tensor.element_size();
-    checksums_.resize(std::ssize(memory.bytes()));
-    bind(tensor, memory);
-    encoding = keep(key, tensor, rows, [&](int64_t first, int64_t end) {
-      checksums_.take_part(memory.bytes(), first * row_bytes, end * row_bytes);
-    });
-  } else {
-    take(tensor);
-    encoding = keep(key, tensor, rows);
-  }
+  const Memory memory(tensor);
+  Tally tally(checksums_, memory.bytes());
+  bind(tensor, memory);
+  auto encoding = keep(key, tensor, make(), &tally);
+  tally.finish();
   expects_update_ = just_taken_ = false;
 
   // Made now, they find the tensor in the cache, and need no pass of their own to verify it.

@@ -103,11 +103,10 @@ class Stored {
   void take(const at::Tensor& tensor);
   void bind(const at::Tensor& tensor, const Memory& memory);
   std::shared_ptr<const Encoding> keep(const Key& key, const at::Tensor& tensor,
-                                       const Matrices& matrices, Rider rider = nullptr);
+                                       const Matrices& matrices, Tally* tally = nullptr);
   Outcome examine(const at::Tensor& tensor, const Circumstances& circumstances);
   Outcome judge(const at::Tensor& tensor, const Memory& memory, const std::vector<int64_t>& damaged,
                 const Circumstances& circumstances);
-  bool could_be_update(const at::Tensor& tensor, const std::optional<Burst>& burst) const;
   bool are_parities_sound();
   Report make_report(Report report, std::string_view advice) const;
 

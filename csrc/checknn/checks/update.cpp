@@ -46,26 +46,26 @@ Cause diagnose(const Guarded& parameter) {
 }
 
 Report report_of(std::string name, Cause cause, std::string message,
-                 const Blend::Mismatch& mismatch = {}) {
+                 const Screening& mismatch = {}) {
   Report report;
   report.stage = Stage::update;
   report.cause = cause;
   report.tensor = std::move(name);
-  report.rows = std::ssize(mismatch.rows);
+  report.rows = std::ssize(mismatch.suspects);
   report.syndrome = mismatch.syndrome;
   report.threshold = mismatch.threshold;
   report.message = std::move(message);
   return report;
 }
 
-Report report_rows(const std::string& name, Cause cause, const Blend::Mismatch& mismatch) {
+Report report_rows(const std::string& name, Cause cause, const Screening& mismatch) {
   return report_of(
       name, cause,
-      fmt::format(
-          "the optimizer's step left {} of {} wrong, beginning with row {}. The "
-          "old values are gone: reload a checkpoint.",
-          mismatch.rows.size() == 1 ? "1 row" : fmt::format("{} rows", mismatch.rows.size()),
-          printable(name), mismatch.rows.front()),
+      fmt::format("the optimizer's step left {} of {} wrong, beginning with row {}. The "
+                  "old values are gone: reload a checkpoint.",
+                  mismatch.suspects.size() == 1 ? "1 row"
+                                                : fmt::format("{} rows", mismatch.suspects.size()),
+                  printable(name), mismatch.suspects.front()),
       mismatch);
 }
 
@@ -78,12 +78,12 @@ Report report_idle(const std::string& name) {
 
 // Reports a weight that is not what `expected` says, and repairs it if one element is to blame.
 Report report_weight(const Guarded& parameter, const Blend& expected, const Encoding& observed,
-                     const Blend::Mismatch& mismatch) {
+                     const Screening& mismatch) {
   const at::Tensor& weight = parameter.tensor;
   Report report = report_rows(parameter.name, diagnose(parameter), mismatch);
-  const int64_t row = mismatch.rows.front();
+  const int64_t row = mismatch.suspects.front();
   const auto located =
-      mismatch.rows.size() == 1 ? expected.locate(weight, row, observed) : std::nullopt;
+      mismatch.suspects.size() == 1 ? expected.locate(weight, row, observed) : std::nullopt;
   if (!located) {
     return report;
   }
@@ -97,7 +97,7 @@ Report report_weight(const Guarded& parameter, const Blend& expected, const Enco
     element.fill_(located->second);
     report.repaired =
         expected.compare(encode(as_matrix(weight), observed.code), weight.scalar_type())
-            .rows.empty();
+            .suspects.empty();
     if (!report.repaired) {
       element.copy_(found);
     }
@@ -165,15 +165,15 @@ UpdateCheck::Pending UpdateCheck::prepare(Step step) {
 void UpdateCheck::before(std::vector<Step> steps) {
   const Unobserved unobserved;
   pending_.clear();
-  std::vector<Pending> pending;
-  for (Step& step : steps) {
+  std::vector<Pending> pending(steps.size());
+  for (size_t i = steps.size(); i-- > 0;) {
+    Step& step = steps[i];
     attend(step.owners);
     const Guarded& parameter = step.owners.front();
     if (!is_checkable(parameter.tensor)) {
       parameter.guard->skip("the update of a parameter that is not a dense tensor of real numbers");
-      pending.emplace_back();
-    } else {
-      pending.push_back(parameter.tensor.numel() == 0 ? Pending() : prepare(std::move(step)));
+    } else if (parameter.tensor.numel() > 0) {
+      pending[i] = prepare(std::move(step));
     }
   }
   pending_ = std::move(pending);
@@ -206,7 +206,7 @@ std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers&
     new_buffers.push_back(adopt(guard, kept, buffer->second));
     const auto mismatch = expected.compare(*new_buffers.back().encoding, weight.scalar_type());
     guard.counters().unchecked += mismatch.unchecked;
-    if (!mismatch.rows.empty() && !report) {
+    if (!mismatch.suspects.empty() && !report) {
       report = unchanged ? report_idle(parameter.name)
                          : report_rows(kept.name(), diagnose(parameter), mismatch);
     }
@@ -223,11 +223,11 @@ std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers&
   const auto mismatch = expected->compare(*observed.encoding, weight.scalar_type());
   guard.counters().unchecked += mismatch.unchecked;
   // A step too small for the parities to see must still change the values that it can change.
-  if (unchanged && (!mismatch.rows.empty() ||
+  if (unchanged && (!mismatch.suspects.empty() ||
                     (pending.gradient.is(pending.step.gradient) && expected->moves(weight)))) {
     return report_idle(parameter.name);
   }
-  if (!mismatch.rows.empty()) {
+  if (!mismatch.suspects.empty()) {
     return report_weight(parameter, *expected, *observed.encoding, mismatch);
   }
   return std::nullopt;
@@ -238,14 +238,14 @@ void UpdateCheck::after(const std::vector<Buffers>& buffers) {
   const auto steps = std::exchange(pending_, {});
   TORCH_INTERNAL_ASSERT(buffers.size() == steps.size());
   std::vector<std::pair<Guard*, Report>> faults;
-  for (size_t i = 0; i < steps.size(); ++i) {
+  for (size_t i = steps.size(); i-- > 0;) {
     const Model& owners = steps[i].step.owners;
     // A sealed parameter is not adopted, so that its next use reports the change.
     if (owners.empty() || owners.front().slot().value.is_sealed()) {
       continue;
     }
     if (auto report = verify(steps[i], buffers[i])) {
-      faults.emplace_back(owners.front().guard.get(), std::move(*report));
+      faults.emplace(faults.begin(), owners.front().guard.get(), std::move(*report));
     }
     for (const Guarded& twin : owners | std::views::drop(1)) {
       twin.slot().value.adopt(twin.tensor);

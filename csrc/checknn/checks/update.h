@@ -18,7 +18,8 @@ struct Step {
 // Says that an optimizer with an UpdateCheck holds these parameters.
 void attend(const Model& parameters);
 
-// Verifies the steps of one optimizer.
+// Verifies the steps of one optimizer. It goes through the parameters backwards: the optimizer then
+// begins with what is still in the cache, and so does the check that follows it.
 class UpdateCheck {
  public:
   // Verifies the weights, gradients and buffers that the step will read. If it raises, nothing has

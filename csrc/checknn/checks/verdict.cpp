@@ -69,13 +69,13 @@ Verdict confirm(const Result& result, Check& check, const Screening& screening) 
 bool repair(const Result& result, Check& check, Verdict verdict) {
   for (int attempt = 0; attempt < kRepairAttempts; ++attempt) {
     if (verdict.cause == Cause::transient && attempt + 1 < kRepairAttempts) {
-      result.tensor.copy_(verdict.second_run);
+      result.to_mend().copy_(verdict.second_run);
     } else {
       const Evidence& evidence = verdict.evidence;
       const auto stray =
           verdict.wrong | (errors_of(verdict.found, evidence) > kDwarfs * evidence.unit);
-      result.tensor.put_(evidence.positions.masked_select(stray).to(result.tensor.device()),
-                         evidence.exact.masked_select(stray).to(result.tensor.options()));
+      result.to_mend().put_(evidence.positions.masked_select(stray).to(result.tensor.device()),
+                            evidence.exact.masked_select(stray).to(result.tensor.options()));
     }
     const Screening screening = check.screen(result.tensor);
     if (screening.suspects.empty()) {
@@ -126,8 +126,9 @@ std::string advice(const Report& report, bool tried_to_repair) {
 
 }  // namespace
 
-Result::Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run)
-    : guard(guard), stage(stage), name(name), tensor(tensor), run_(run) {
+Result::Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run,
+               Tally* tally)
+    : guard(guard), stage(stage), name(name), tensor(tensor), tally(tally), run_(run) {
   guard.seam().pass(stage, name, tensor);
 }
 
@@ -135,6 +136,13 @@ at::Tensor Result::run_again() const {
   at::Tensor again = run_();
   guard.seam().pass(stage, name, again);
   return again;
+}
+
+const at::Tensor& Result::to_mend() const {
+  if (tally != nullptr) {
+    tally->start_over();
+  }
+  return tensor;
 }
 
 bool settle(const Result& result, Check& check, const Screening& screening) {

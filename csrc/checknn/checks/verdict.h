@@ -13,14 +13,18 @@ class Result {
   using Run = c10::function_ref<at::Tensor()>;
 
   // Passes the tensor through the layer's seam.
-  Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run);
+  Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run,
+         Tally* tally = nullptr);
 
   at::Tensor run_again() const;
+  // The tensor, to write a repair into.
+  const at::Tensor& to_mend() const;
 
   Guard& guard;
   const Stage stage;
   const std::string_view name;
-  const at::Tensor& tensor;  // Repairs are written into it.
+  const at::Tensor& tensor;
+  Tally* const tally;  // Of the tensor, for the screen to take on its way. May be null.
 
  private:
   Run run_;

@@ -15,11 +15,6 @@ namespace {
 constexpr int64_t kWordsPerPage = kStripeWords + 2;
 constexpr int64_t kPagesPerThread = 4;
 
-struct Digest {
-  uint64_t hash = 0;
-  std::array<uint64_t, kStripeWords> stripe{};
-};
-
 // Pickled seals hold hashes made with these keys, so they never change.
 const uint64_t* keys() {
   alignas(64) static const auto table = [] {
@@ -32,15 +27,14 @@ const uint64_t* keys() {
 
 // Of bytes that begin `offset` bytes into a page, on a stripe. Zeros complete the last stripe.
 Digest digest_of(Bytes data, int64_t offset = 0) {
-  Digest digest;
+  Digest digest{};
   const uint64_t* key = keys() + offset / 8;
   const int64_t stripes = std::ssize(data) / kStripeBytes;
-  digest.hash = simd().digest(data.data(), stripes, key, digest.stripe.data());
+  simd().digest(data.data(), /*pages=*/1, stripes, key, &digest);
   if (const Bytes rest = data.subspan(stripes * kStripeBytes); !rest.empty()) {
     std::array<std::byte, kStripeBytes> padded{};
     std::ranges::copy(rest, padded.begin());
-    digest.hash +=
-        simd().digest(padded.data(), 1, key + stripes * kStripeWords, digest.stripe.data());
+    simd().digest(padded.data(), /*pages=*/1, /*stripes=*/1, key + stripes * kStripeWords, &digest);
   }
   return digest;
 }
@@ -50,6 +44,24 @@ Bytes slice(Bytes data, int64_t offset, int64_t most) {
 }
 
 Bytes page_of(Bytes data, int64_t page) { return slice(data, page * kPageBytes, kPageBytes); }
+
+// Calls `visit(page, digest)` for each page in [first, end), in order.
+template <class Visit>
+void for_each_digest(Bytes data, int64_t first, int64_t end, const Visit& visit) {
+  const int64_t whole_pages = std::min(end, std::ssize(data) / kPageBytes);
+  while (first < whole_pages) {
+    const int64_t pages = std::min(kPagesAtOnce, whole_pages - first);
+    std::array<Digest, kPagesAtOnce> digests{};
+    simd().digest(&data[first * kPageBytes], pages, kPageBytes / kStripeBytes, keys(),
+                  digests.data());
+    for (const Digest& digest : std::span(digests).first(pages)) {
+      visit(first++, digest);
+    }
+  }
+  if (first < end) {
+    visit(first, digest_of(page_of(data, first)));
+  }
+}
 
 }  // namespace
 
@@ -68,27 +80,11 @@ bool Checksums::is_hash_of(int64_t page, uint64_t hash) const {
   return hash == words_[page] || hash == words_[copy_index(page)];
 }
 
-void Checksums::take(Bytes data) {
-  resize(std::ssize(data));
-  share_out(0, pages(), kPagesPerThread, [&](int64_t begin, int64_t end) {
-    take_part(data, begin * kPageBytes, end * kPageBytes);
-  });
-}
+void Checksums::take(Bytes data) { Tally(*this, data).finish(); }
 
-void Checksums::resize(int64_t bytes) {
-  bytes_ = bytes;
-  words_.resize(pages() * kWordsPerPage);
-}
+void Checksums::retake(Bytes data, int64_t page) { store(page, digest_of(page_of(data, page))); }
 
-// A page goes with the stretch in which it begins.
-void Checksums::take_part(Bytes data, int64_t first_byte, int64_t end_byte) {
-  for (int64_t page = divide_up(first_byte, kPageBytes); page * kPageBytes < end_byte; ++page) {
-    retake(data, page);
-  }
-}
-
-void Checksums::retake(Bytes data, int64_t page) {
-  const Digest digest = digest_of(page_of(data, page));
+void Checksums::store(int64_t page, const Digest& digest) {
   words_[page] = words_[copy_index(page)] = digest.hash;
   std::ranges::copy(digest.stripe, words_.begin() + stripe_index(page));
 }
@@ -96,20 +92,18 @@ void Checksums::retake(Bytes data, int64_t page) {
 Checksums::Findings Checksums::compare(Bytes data, int64_t first_page, int64_t end_page) const {
   Findings findings;
   std::mutex mutex;
-  const auto compare_pages = [&](int64_t begin, int64_t end) {
-    for (int64_t page = begin; page < end; ++page) {
-      const Digest digest = digest_of(page_of(data, page));
-      const bool same_stripe =
-          std::equal(digest.stripe.begin(), digest.stripe.end(), &words_[stripe_index(page)]);
-      const bool copies_agree = words_[page] == words_[copy_index(page)];
-      const bool sound = is_hash_of(page, digest.hash);
-      if (!(sound && same_stripe && copies_agree)) {
-        const std::scoped_lock lock(mutex);
-        (sound ? findings.decayed : findings.damaged).push_back(page);
-      }
+  const auto compare_page = [&](int64_t page, const Digest& digest) {
+    const bool same_stripe = std::ranges::equal(
+        digest.stripe, std::span(words_).subspan(stripe_index(page), kStripeWords));
+    const bool copies_agree = words_[page] == words_[copy_index(page)];
+    const bool sound = is_hash_of(page, digest.hash);
+    if (!(sound && same_stripe && copies_agree)) {
+      const std::scoped_lock lock(mutex);
+      (sound ? findings.decayed : findings.damaged).push_back(page);
     }
   };
-  share_out(first_page, std::min(end_page, pages()), kPagesPerThread, compare_pages);
+  share_out(first_page, std::min(end_page, pages()), kPagesPerThread,
+            [&](int64_t begin, int64_t end) { for_each_digest(data, begin, end, compare_page); });
   std::ranges::sort(findings.damaged);
   return findings;
 }
@@ -166,11 +160,40 @@ std::optional<std::vector<Checksums::Flip>> Checksums::solve(Bytes data, int64_t
   return solution;
 }
 
+Tally::Tally(Checksums& checksums, Bytes data) : checksums_(checksums), data_(data) {
+  checksums.bytes_ = std::ssize(data);
+  checksums.words_.resize(checksums.pages() * kWordsPerPage);
+  start_over();
+}
+
+void Tally::start_over() { taken_.assign(checksums_.pages(), false); }
+
+void Tally::take_pages(int64_t first, int64_t end) {
+  for_each_digest(data_, first, end, [&](int64_t page, const Digest& digest) {
+    checksums_.store(page, digest);
+    taken_[page] = true;
+  });
+}
+
+void Tally::take(Bytes stretch) {
+  const std::less<const std::byte*> is_before;
+  const std::byte* end = stretch.data() + stretch.size();
+  if (!is_before(stretch.data(), data_.data()) && !is_before(data_.data() + data_.size(), end)) {
+    take_pages(divide_up(stretch.data() - data_.data(), kPageBytes),
+               divide_up(end - data_.data(), kPageBytes));
+  }
+}
+
+void Tally::finish() {
+  const int64_t first = std::ranges::find(taken_, false) - taken_.begin();
+  share_out(first, std::ssize(taken_), kPagesPerThread,
+            [&](int64_t begin, int64_t end) { take_pages(begin, end); });
+}
+
 uint64_t hash_of(Bytes data) {
   uint64_t hash = 0;
-  for (int64_t page = 0; page * kPageBytes < std::ssize(data); ++page) {
-    hash = 3 * hash + digest_of(page_of(data, page)).hash;
-  }
+  for_each_digest(data, 0, divide_up(std::ssize(data), kPageBytes),
+                  [&](int64_t /*page*/, const Digest& digest) { hash = 3 * hash + digest.hash; });
   return hash;
 }
 

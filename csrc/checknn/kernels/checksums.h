@@ -1,5 +1,7 @@
 #pragma once
 
+#include <c10/util/SmallVector.h>
+
 #include <cstddef>
 #include <cstdint>
 #include <limits>
@@ -10,6 +12,7 @@
 namespace checknn::detail {
 
 using Bytes = std::span<const std::byte>;
+struct Digest;
 
 // Exact checksums of a run of memory. Each 16 KiB page has a hash, which notices damage, and the
 // XOR of its 64-byte stripes, which undoes a burst of up to 64 bytes once the hash has found its
@@ -34,9 +37,6 @@ class Checksums {
   Checksums(int64_t bytes, std::vector<uint64_t> words);
 
   void take(Bytes data);
-  // `take` in pieces: first `resize`, then each stretch of bytes once, from any thread.
-  void resize(int64_t bytes);
-  void take_part(Bytes data, int64_t first_byte, int64_t end_byte);
   void retake(Bytes data, int64_t page);
 
   // `data` has the size that it had when taken.
@@ -52,6 +52,9 @@ class Checksums {
   std::span<std::byte> memory() { return std::as_writable_bytes(std::span(words_)); }
 
  private:
+  friend class Tally;
+
+  void store(int64_t page, const Digest& digest);
   bool is_hash_of(int64_t page, uint64_t hash) const;
   int64_t stripe_index(int64_t page) const;
   int64_t copy_index(int64_t page) const;
@@ -59,6 +62,26 @@ class Checksums {
 
   int64_t bytes_ = 0;
   std::vector<uint64_t> words_;  // All hashes, all stripes, and all hashes again.
+};
+
+// Takes checksums on the way, while a kernel reads the same memory for its own ends.
+class Tally {
+ public:
+  Tally(Checksums& checksums, Bytes data);
+
+  // Takes the pages that begin in a stretch, if any do. Threads may each take their own stretch.
+  void take(Bytes stretch);
+  // For when the data is about to change.
+  void start_over();
+  // Takes whatever the kernel did not come by.
+  void finish();
+
+ private:
+  void take_pages(int64_t first, int64_t end);
+
+  Checksums& checksums_;
+  Bytes data_;
+  c10::SmallVector<bool, 1024> taken_;
 };
 
 // One hash of all of `data`.

@@ -54,12 +54,15 @@ Curve::Curve(Function function, Scale scale, Shape shape)
         std::abs(segment) == kLast ? asymptote(function, centre) : taylor_terms(function, centre);
     table_.insert(table_.end(), terms.begin(), terms.end());
   }
+  if (shape == Shape::cubic) {
+    std::ranges::copy(taylor_terms(function, 0), std::back_inserter(table_));
+  }
   narrow_table_.assign(table_.begin(), table_.end());
 }
 
 Margin Curve::margin(c10::ScalarType dtype) const {
   const Precision stored = precision_of(dtype);
-  if (shape_ != Shape::table) {
+  if (table_.empty()) {  // There is nothing to round.
     return {.floor = stored.tiny};
   }
   const double error = kRoundings * precision_of(accumulator_of(dtype)).roundoff + kSeriesError;
@@ -78,8 +81,8 @@ at::Tensor Curve::series(const at::Tensor& x) const {
                                 : exact(x);
 }
 
-unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor,
-                        const at::Tensor& result) const {
+unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result,
+                        Tally* tally) const {
   const at::Tensor results = result.is_non_overlapping_and_dense() ? result : result.contiguous();
   const at::Tensor inputs = aligned_with(results, x);
   const at::Tensor factors = aligned_with(results, factor);
@@ -88,13 +91,21 @@ unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor,
       dtype == at::kDouble ? static_cast<const void*>(table_.data()) : narrow_table_.data();
   const Margin allowed = margin(dtype);
   std::atomic<unsigned> flags = 0;
+  const int64_t size = results.element_size();
+  const int64_t stretch = kPagesAtOnce * kPageBytes / size;
   share_out(0, results.numel(), kGrain / 4, [&](int64_t begin, int64_t end) {
-    const auto start = [begin](const at::Tensor& tensor) -> const void* {
-      return static_cast<const std::byte*>(tensor.const_data_ptr()) + begin * tensor.element_size();
-    };
-    const Elements elements{start(inputs), factors.defined() ? start(factors) : nullptr,
-                            start(results), dtype, end - begin};
-    flags |= simd().compare(elements, shape_, table, allowed);
+    for (int64_t first = begin; first < end; first += stretch) {
+      const auto start = [&](const at::Tensor& tensor) {
+        return static_cast<const std::byte*>(tensor.const_data_ptr()) + first * size;
+      };
+      const int64_t count = std::min(stretch, end - first);
+      flags |= simd().compare({start(inputs), factors.defined() ? start(factors) : nullptr,
+                               start(results), dtype, count},
+                              shape_, table, allowed);
+      if (tally != nullptr) {  // Second, so that it is the slower loop that waits for memory.
+        tally->take(Bytes(start(results), count * size));
+      }
+    }
   });
   return flags;
 }

@@ -4,12 +4,13 @@
 
 #include <vector>
 
+#include "checknn/kernels/checksums.h"
 #include "checknn/kernels/simd.h"
 
 namespace checknn::detail {
 
 // A function of one variable, with the Taylor segments that let us evaluate it without ATen.
-// It must be a straight line beyond ±kTableReach.
+// For a table, it must be a straight line beyond ±kTableReach.
 class Curve {
  public:
   using Function = double (*)(double);
@@ -31,8 +32,9 @@ class Curve {
   at::Tensor series(const at::Tensor& x) const;
 
   // Compares result with factor·series(x) in one pass on the CPU, and returns the flags of
-  // Simd::compare. The factor may be undefined.
-  unsigned compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result) const;
+  // Simd::compare. The factor may be undefined. A tally of the result is taken on the way.
+  unsigned compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result,
+                   Tally* tally = nullptr) const;
 
  private:
   Function function_;

@@ -11,7 +11,7 @@
 namespace checknn::detail {
 namespace {
 
-// Encodes the lines that `read(tile)` gives for each tile. Each thread has its own copy of `read`.
+// Encodes the lines that `read(tile)` gives for each tile.
 template <class Read>
 Encoding encode_tiles(const Matrices& shape, const Code& code, const Read& read) {
   Encoding encoding(shape, code);
@@ -20,12 +20,11 @@ Encoding encode_tiles(const Matrices& shape, const Code& code, const Read& read)
   const int64_t parities = code.parity_count(shape.columns());
   const int64_t blocks = code.data_blocks(shape.columns());
   share_out(0, tiling.count(), tiling.grain(shape.columns()), [&](int64_t begin, int64_t end) {
-    Read reader = read;
     for (int64_t index = begin; index < end; ++index) {
       const auto tile = tiling[index];
       double* scratch = tile_scratch((parities + blocks) * tile.rows);
       const Sums sums{scratch, tile.rows, scratch + parities * tile.rows};
-      encode_lines(reader(tile), code, sums);
+      encode_lines(read(tile), code, sums);
       encoding.store(tile, sums);
     }
   });
@@ -97,16 +96,13 @@ std::vector<std::span<std::byte>> Encoding::memory() {
   return parts;
 }
 
-Encoding encode(const Matrices& matrices, const Code& code, Rider rider) {
+Encoding encode(const Matrices& matrices, const Code& code, Tally* tally) {
   if (uses_reference(matrices.device())) {
-    if (rider) {
-      rider(0, matrices.rows());
-    }
     return reference::encode(matrices, code);
   }
   return encode_tiles(matrices, code, [&](const Tiling::Tile& tile) {
-    if (rider) {
-      rider(tile.first_row, tile.first_row + tile.rows);
+    if (tally != nullptr) {
+      tally->take(matrices.share(tile.item, tile.first_row, tile.rows));
     }
     return matrices.lines(tile.item, tile.first_row, tile.rows);
   });
@@ -119,11 +115,8 @@ Encoding encode(const Formula& formula, const Matrices& x, const Matrices& y, co
   const auto dtype = accumulator_of(x.dtype());
   const int64_t stride = divide_up(x.columns(), 16) * 16;
   const auto row_bytes = stride * static_cast<int64_t>(c10::elementSize(dtype));
-  return encode_tiles(x, code, [&, buffer = at::Tensor()](const Tiling::Tile& tile) mutable {
-    if (!buffer.defined()) {
-      buffer = at::detail::empty_cpu({tile_height(x.rows(), true), stride}, dtype);
-    }
-    auto* out = static_cast<std::byte*>(buffer.mutable_data_ptr());
+  return encode_tiles(x, code, [&](const Tiling::Tile& tile) {
+    std::byte* out = line_scratch(tile.rows * row_bytes);
     for (int64_t m = 0; m < tile.rows; ++m) {
       simd().combine(formula, x.lines(tile.item, tile.first_row + m, 1).data,
                      y.lines(tile.item, tile.first_row + m, 1).data, x.dtype(), x.columns(),
@@ -136,25 +129,15 @@ Encoding encode(const Formula& formula, const Matrices& x, const Matrices& y, co
 void encode_lines(const Lines& lines, const Code& code, const Sums& sums) {
   const Taps& taps = code._taps();
   const bool wide = lines.dtype == c10::kDouble;
-  const Factors factors{
-      wide ? static_cast<const void*>(taps.values.data()) : taps.narrow_values.data(),
-      (taps.memory + 1) * taps.parities, taps.data};
-  const auto value_bytes = lines.step * static_cast<int64_t>(c10::elementSize(lines.dtype));
   // Ξᵢ·(block b) belongs to parity block b + i, so the sums of neighbouring blocks overlap.
-  for (int64_t first = 0, b = 0; first < lines.length; first += taps.data, ++b) {
-    Lines block = lines;
-    block.data = static_cast<const std::byte*>(lines.data) + first * value_bytes;
-    block.length = std::min(taps.data, lines.length - first);
-    simd().project(block, factors,
-                   {sums.products + b * taps.parities * sums.stride, sums.stride,
-                    sums.squares + b * sums.stride});
-  }
-}
-
-double* tile_scratch(int64_t count) {
-  thread_local std::vector<double> scratch;
-  scratch.assign(count, 0.0);
-  return scratch.data();
+  simd().project(
+      lines,
+      {.data = wide ? static_cast<const void*>(taps.values.data()) : taps.narrow_values.data(),
+       .rows = (taps.memory + 1) * taps.parities,
+       .stride = taps.data,
+       .period = taps.data,
+       .advance = taps.parities},
+      sums);
 }
 
 }  // namespace checknn::detail

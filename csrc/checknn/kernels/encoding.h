@@ -1,13 +1,13 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
-#include <c10/util/FunctionRef.h>
 
 #include <span>
 #include <vector>
 
 #include "checknn/codes/code.h"
 #include "checknn/kernels/matrices.h"
+#include "checknn/kernels/scratch.h"
 
 namespace checknn::detail {
 
@@ -31,11 +31,8 @@ struct Encoding {
   std::vector<double> windows;  // groups × parity blocks: the sum of all squares that enter each.
 };
 
-// Other work on some rows, to be done while they are in the cache. It may run on any thread.
-using Rider = c10::function_ref<void(int64_t first_row, int64_t end_row)>;
-
-// X has one sample. The rider sees each row just before it is encoded.
-Encoding encode(const Matrices& matrices, const Code& code, Rider rider = nullptr);
+// X has one sample. A tally of its memory is taken on the way.
+Encoding encode(const Matrices& matrices, const Code& code, Tally* tally = nullptr);
 
 // The encoding of formula(X, Y), without forming it.
 Encoding encode(const Formula& formula, const Matrices& x, const Matrices& y, const Code& code);
@@ -55,8 +52,5 @@ inline std::pair<int64_t, int64_t> window_of(const Code& code, int64_t parity_bl
 inline double widest_window(const Code& code, int64_t columns) {
   return static_cast<double>(std::min(columns, code.data() * (code.memory() + 1)));
 }
-
-// Zeroed space for the sums of one tile. Each thread keeps and reuses its own.
-double* tile_scratch(int64_t count);
 
 }  // namespace checknn::detail

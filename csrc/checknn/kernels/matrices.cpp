@@ -52,6 +52,16 @@ Lines Matrices::lines(int64_t item, int64_t first_row, int64_t count) const {
           .step = strides_[3]};
 }
 
+Bytes Matrices::share(int64_t item, int64_t first_row, int64_t count) const {
+  if (strides_[2] != (has_contiguous_rows() ? columns() : 1) ||
+      strides_[3] != (has_contiguous_rows() ? 1 : rows())) {
+    return {};
+  }
+  const int64_t row_bytes = columns() * source_.element_size();
+  return {static_cast<const std::byte*>(lines(item, 0, 0).data) + first_row * row_bytes,
+          static_cast<size_t>(count * row_bytes)};
+}
+
 at::Tensor Matrices::tensor() const { return source_.as_strided(sizes_, strides_); }
 
 std::optional<Matrices::Shape> Matrices::shape_in(const at::Tensor& tensor) const {

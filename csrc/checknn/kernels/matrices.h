@@ -6,6 +6,7 @@
 #include <array>
 #include <optional>
 
+#include "checknn/kernels/checksums.h"
 #include "checknn/kernels/simd.h"
 
 namespace checknn::detail {
@@ -31,6 +32,9 @@ class Matrices {
 
   // Rows of matrix number `item` = sample·groups + group.
   Lines lines(int64_t item, int64_t first_row, int64_t count) const;
+  // The same share of that matrix's memory: for a row-major one, those very rows. It is empty
+  // unless the matrix is dense.
+  Bytes share(int64_t item, int64_t first_row, int64_t count) const;
   at::Tensor tensor() const;
 
   // How to read these matrices from their source again, without holding on to it.

@@ -5,8 +5,10 @@
 #include <ATen/OpMathType.h>
 
 #include <algorithm>
+#include <cstring>
 
 #include "checknn/kernels/precision.h"
+#include "checknn/kernels/scratch.h"
 
 namespace checknn::detail {
 namespace {
@@ -23,6 +25,31 @@ at::Tensor cover(const at::Tensor& image, int64_t axis, const Slide& slide) {
   padding[padding.size() - 2] = before;
   padding.back() = std::max<int64_t>(covered - slide.padding - image.size(axis), 0);
   return at::constant_pad_nd(image, padding).narrow(axis, before - slide.padding, covered);
+}
+
+// Image rows are short, so a call of memmove for each would cost more than the copying.
+template <class Stored, class T>
+C10_ALWAYS_INLINE void copy_run(const Stored* from, int64_t step, int64_t count, T* to) {
+  constexpr int64_t kPiece = 4;
+  const auto copy = [&](int64_t stride) C10_ALWAYS_INLINE_ATTRIBUTE {
+    for (int64_t x = 0; x < count; x += kPiece) {
+      const int64_t first = std::min(x, count - kPiece);  // The last piece may overlap.
+      std::array<T, kPiece> piece;
+      for (int64_t i = 0; i < kPiece; ++i) {
+        piece[i] = from[(first + i) * stride];
+      }
+      std::memcpy(to + first, piece.data(), sizeof piece);
+    }
+  };
+  if (count < kPiece) {
+    for (int64_t x = 0; x < count; ++x) {
+      to[x] = from[x * step];
+    }
+  } else if (step == 1) {
+    copy(1);
+  } else {
+    copy(step);
+  }
 }
 
 }  // namespace
@@ -89,20 +116,14 @@ void PatchReader::copy_band(int64_t item, int64_t first_row, T* out) const {
         const Stored* from = image + channel * strides[2] + (top + y * down.stride) * strides[3] +
                              (left + first_x * along.stride) * strides[4];
         T* to = out + channel * channel_size + plane * plane_size + y * width_ + first_x;
-        if (step == 1) {
-          std::copy_n(from, count, to);
-        } else {
-          for (int64_t x = 0; x < count; ++x) {
-            to[x] = from[x * step];
-          }
-        }
+        copy_run(from, step, count, to);
       }
     }
   }
 }
 
-void PatchReader::project(const Tiling::Tile& tile, const Factors& factors, const Sums& sums,
-                          std::vector<double>& buffer) const {
+void PatchReader::project(const Tiling::Tile& tile, const Factors& factors,
+                          const Sums& sums) const {
   const int64_t positions = patches_.along.positions;
   const int64_t rows = tile.rows / positions;
   // Lines between the end of one image row and the start of the next are computed and dropped.
@@ -110,9 +131,10 @@ void PatchReader::project(const Tiling::Tile& tile, const Factors& factors, cons
   const int64_t sum_count = (factors.rows + 1) * count;
   const int64_t pixel_count =
       patches_.image.size(2) * phases_down_ * phases_along_ * height_ * width_ + kVectorLines;
-  buffer.resize(std::max<size_t>(buffer.size(), sum_count + pixel_count));
-  std::fill_n(buffer.begin(), sum_count, 0.0);
-  void* pixels = buffer.data() + sum_count;
+  auto* buffer =
+      reinterpret_cast<double*>(line_scratch((sum_count + pixel_count) * sizeof(double)));
+  std::fill_n(buffer, sum_count, 0.0);
+  void* pixels = buffer + sum_count;
 
   const auto dtype = patches_.image.scalar_type();
   AT_DISPATCH_FLOATING_TYPES_AND2(at::kBFloat16, at::kHalf, dtype, "copy_band", [&] {
@@ -125,12 +147,12 @@ void PatchReader::project(const Tiling::Tile& tile, const Factors& factors, cons
                   .length = std::ssize(offsets_),
                   .stride = 1,
                   .offsets = offsets_.data()},
-                 factors, {buffer.data(), count, buffer.data() + factors.rows * count});
+                 factors, {buffer, count, buffer + factors.rows * count});
 
   for (int64_t p = 0; p <= factors.rows; ++p) {
     double* out = p < factors.rows ? sums.products + p * sums.stride : sums.squares;
     for (int64_t y = 0; y < rows; ++y) {
-      std::copy_n(buffer.data() + p * count + y * width_, positions, out + y * positions);
+      std::copy_n(buffer + p * count + y * width_, positions, out + y * positions);
     }
   }
 }

@@ -42,9 +42,8 @@ class PatchReader {
   // The height for tiles: a whole number of image rows.
   int64_t tile_height() const { return band_ * patches_.along.positions; }
 
-  // Writes to `sums`, using `buffer` for scratch space.
-  void project(const Tiling::Tile& tile, const Factors& factors, const Sums& sums,
-               std::vector<double>& buffer) const;
+  // Writes to `sums`.
+  void project(const Tiling::Tile& tile, const Factors& factors, const Sums& sums) const;
 
  private:
   template <class Stored, class T>

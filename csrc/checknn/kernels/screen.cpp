@@ -139,7 +139,24 @@ void Screening::merge(const Screening& other) {
   }
 }
 
-Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Encoding* observed) {
+Screening screen_tiles(const Tiling& tiling, int64_t grain,
+                       c10::function_ref<void(const Tiling::Tile&, Screening&)> screen_tile) {
+  Screening screening;
+  std::mutex mutex;
+  share_out(0, tiling.count(), grain, [&](int64_t begin, int64_t end) {
+    Screening share;
+    for (int64_t index = begin; index < end; ++index) {
+      screen_tile(tiling[index], share);
+    }
+    const std::scoped_lock lock(mutex);
+    screening.merge(share);
+  });
+  std::ranges::sort(screening.suspects);
+  return screening;
+}
+
+Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Encoding* observed,
+                 Tally* tally) {
   const Matrices& result = equation.result;
   const Code& code = equation.right.code;
   const auto* matrices = std::get_if<Matrices>(&equation.left);
@@ -158,7 +175,7 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
     tiling.height = patches.emplace(std::get<Patches>(equation.left)).tile_height();
   }
 
-  const auto form_sides = [&](const Tiling::Tile& tile, std::vector<double>& buffer) {
+  const auto form_sides = [&](const Tiling::Tile& tile) {
     const Sides sides = make_sides(code.parity_count(result.columns()),
                                    code.data_blocks(result.columns()), tile.rows);
     if (left_by_reference && result_by_reference) {
@@ -168,34 +185,26 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
     }
     const Factors factors = equation.right.factors(tile.item % result.groups());
     if (patches) {
-      patches->project(tile, factors, sides.predicted, buffer);
+      patches->project(tile, factors, sides.predicted);
     } else {
       simd().project(matrices->lines(tile.item, tile.first_row, tile.rows), factors,
                      sides.predicted);
+    }
+    if (tally != nullptr) {
+      tally->take(result.share(tile.item, tile.first_row, tile.rows));
     }
     encode_lines(result.lines(tile.item, tile.first_row, tile.rows), code, sides.observed);
     return sides;
   };
 
-  Screening screening;
-  std::mutex mutex;
   const int64_t grain = tiling.grain(result.columns() + equation.right.parity.size(2));
-  share_out(0, tiling.count(), grain, [&](int64_t begin, int64_t end) {
-    Screening share;
-    std::vector<double> buffer;
-    for (int64_t index = begin; index < end; ++index) {
-      const auto tile = tiling[index];
-      const Sides sides = form_sides(tile, buffer);
-      compare(equation, tolerance, sides, tile, share);
-      if (observed != nullptr) {
-        observed->store(tile, sides.observed);
-      }
+  return screen_tiles(tiling, grain, [&](const Tiling::Tile& tile, Screening& screening) {
+    const Sides sides = form_sides(tile);
+    compare(equation, tolerance, sides, tile, screening);
+    if (observed != nullptr) {
+      observed->store(tile, sides.observed);
     }
-    const std::scoped_lock lock(mutex);
-    screening.merge(share);
   });
-  std::ranges::sort(screening.suspects);
-  return screening;
 }
 
 at::Tensor select_rows(const LeftOperand& left, const at::Tensor& rows) {

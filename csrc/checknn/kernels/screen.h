@@ -1,5 +1,7 @@
 #pragma once
 
+#include <c10/util/FunctionRef.h>
+
 #include <variant>
 #include <vector>
 
@@ -20,6 +22,10 @@ struct Screening {
   void merge(const Screening& other);
 };
 
+// Shares the tiles among threads, and merges what `screen_tile` finds in them.
+Screening screen_tiles(const Tiling& tiling, int64_t grain,
+                       c10::function_ref<void(const Tiling::Tile&, Screening&)> screen_tile);
+
 // For a row a of A, a block of parities of C = AB + bias has the threshold
 // widening·√(operands²·‖a‖²‖B‖² + result²·(‖C‖² + ‖bias‖²) + floor²),
 // with the norms taken over the columns that enter the block.
@@ -39,9 +45,10 @@ struct ParityEquation {
   const Matrices& result;   // C
 };
 
-// Compares CΓᵀ with A(BΓᵀ) + bias·Γᵀ, reading A and C once. Keeps CΓᵀ in `observed`, if given.
+// Compares CΓᵀ with A(BΓᵀ) + bias·Γᵀ, reading A and C once. On the way it keeps CΓᵀ in `observed`
+// and takes the tally of C, if given.
 Screening screen(const ParityEquation& equation, const Tolerance& tolerance,
-                 Encoding* observed = nullptr);
+                 Encoding* observed = nullptr, Tally* tally = nullptr);
 
 // The rows of A with these numbers.
 at::Tensor select_rows(const LeftOperand& left, const at::Tensor& rows);

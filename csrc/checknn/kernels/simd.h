@@ -30,6 +30,10 @@ struct Factors {
   const void* data = nullptr;
   int64_t rows = 0;
   int64_t stride = 0;
+  // A banded matrix is given by its first `period` columns. They repeat along the lines, each time
+  // `advance` rows further down the sums, and each repeat has a row of squares of its own.
+  int64_t period = 0;
+  int64_t advance = 0;
 };
 
 // Receives line m · row p in products[p·stride + m], and ‖line m‖² in squares[m].
@@ -52,7 +56,8 @@ inline constexpr int kSegmentsPerUnit = 32;
 inline constexpr int kTableReach = 24;
 inline constexpr int kTerms = 4;
 
-enum class Shape : uint8_t { table, rectifier, step };
+// A cubic is a table of one segment, around zero, that holds everywhere.
+enum class Shape : uint8_t { table, cubic, rectifier, step };
 
 // result may differ from factor·f(x) by
 // relative·|factor·f(x)| + |factor|·(per_input·|x| + absolute) + floor.
@@ -78,6 +83,14 @@ inline constexpr unsigned kNonFiniteOperand = 2;
 inline constexpr int64_t kPageBytes = 16384;
 inline constexpr int64_t kStripeBytes = 64;
 inline constexpr int64_t kStripeWords = kStripeBytes / 8;
+// Memory answers sooner when it is read in several places at once.
+inline constexpr int64_t kPagesAtOnce = 4;
+
+// A keyed hash of some stripes, and their XOR.
+struct Digest {
+  uint64_t hash;
+  uint64_t stripe[kStripeWords];
+};
 
 struct Simd {
   std::string_view name;
@@ -92,9 +105,10 @@ struct Simd {
   unsigned (*compare)(const Elements& elements, Shape shape, const void* table,
                       const Margin& margin);
 
-  // Hashes whole stripes, with one key for each 8 bytes, and XORs them into `stripe`.
-  uint64_t (*digest)(const std::byte* data, int64_t stripes, const uint64_t* keys,
-                     uint64_t* stripe);
+  // Adds to the digests of up to kPagesAtOnce pages the first `stripes` stripes of each. There is
+  // one key for each 8 bytes of a page.
+  void (*digest)(const std::byte* data, int64_t pages, int64_t stripes, const uint64_t* keys,
+                 Digest* digests);
 };
 
 // The kernels in use: the widest that at::get_cpu_capability() allows, unless selected otherwise.

@@ -18,38 +18,55 @@ C10_ALWAYS_INLINE Words product_of_halves(Words words) {
   return Words(_mm256_mul_epu32(__m256i(words), __m256i(words >> 32)));
 }
 #else
-using Words = uint64_t;
+using Words = uint64_t __attribute__((vector_size(16)));
 
-C10_ALWAYS_INLINE Words product_of_halves(Words word) {
-  return (word & 0xffffffffU) * (word >> 32);
+C10_ALWAYS_INLINE Words product_of_halves(Words words) {
+  return (words & 0xffffffffU) * (words >> 32);
 }
 #endif
 
-uint64_t digest(const std::byte* data, int64_t stripes, const uint64_t* keys, uint64_t* stripe) {
-  constexpr int64_t kParts = kStripeBytes / sizeof(Words);
-  constexpr int64_t kAhead = 4096;
-  Words sums[kParts] = {};
-  Words parity[kParts];
-  std::memcpy(parity, stripe, kStripeBytes);
-  for (int64_t i = 0; i < stripes; ++i) {
-    prefetch(data, i * kStripeBytes + kAhead);
-    for (int64_t part = 0; part < kParts; ++part) {
-      Words words;
-      Words key;
-      std::memcpy(&words, data + i * kStripeBytes + part * sizeof(Words), sizeof(Words));
-      std::memcpy(&key, keys + i * kStripeWords + part * (kStripeWords / kParts), sizeof(Words));
-      parity[part] ^= words;
-      sums[part] += (words ^ key) + product_of_halves(words ^ key);
-    }
+constexpr int64_t kLanes = sizeof(Words) / sizeof(uint64_t);
+constexpr int64_t kParts = kStripeWords / kLanes;
+
+C10_ALWAYS_INLINE Words load_words(const void* data) {
+  Words words;
+  std::memcpy(&words, data, sizeof words);
+  return in_register(words);
+}
+
+template <int64_t kPages>
+void digest_pages(const std::byte* data, int64_t stripes, const uint64_t* keys, Digest* digests) {
+  Words sums[kPages] = {};
+  Words parities[kPages][kParts] = {};
+  for (int64_t offset = 0; offset < stripes * kStripeBytes; offset += kStripeBytes) {
+    unrolled<kParts>([&](int64_t part) {
+      const Words key = load_words(keys + offset / 8 + part * kLanes);
+      unrolled<kPages>([&](int64_t page) {
+        const Words words = load_words(data + page * kPageBytes + offset + part * sizeof(Words));
+        parities[page][part] ^= words;
+        sums[page] += (words ^ key) + product_of_halves(words ^ key);
+      });
+    });
   }
-  std::memcpy(stripe, parity, kStripeBytes);
-  uint64_t lanes[kStripeWords];
-  std::memcpy(lanes, sums, kStripeBytes);
-  uint64_t hash = 0;
-  for (const uint64_t lane : lanes) {
-    hash += lane;
+  unrolled<kPages>([&](int64_t page) {
+    unrolled<kLanes>([&](int64_t lane) {
+      digests[page].hash += sums[page][lane];
+      unrolled<kParts>([&](int64_t part) {
+        digests[page].stripe[part * kLanes + lane] ^= parities[page][part][lane];
+      });
+    });
+  });
+}
+
+void digest(const std::byte* data, int64_t pages, int64_t stripes, const uint64_t* keys,
+            Digest* digests) {
+  if (pages == kPagesAtOnce) {
+    digest_pages<kPagesAtOnce>(data, stripes, keys, digests);
+    return;
   }
-  return hash;
+  for (int64_t page = 0; page < pages; ++page) {
+    digest_pages<1>(data + page * kPageBytes, stripes, keys, digests + page);
+  }
 }
 
 }  // namespace

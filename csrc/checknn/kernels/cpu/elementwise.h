@@ -7,19 +7,38 @@
 namespace checknn::detail::CPU_CAPABILITY {
 namespace {
 
-// Reads each lane's cubic: the one at table[kTerms·segment].
+// Places in the table are worked out this many at a time, ahead of the look-ups that wait for them.
+constexpr int64_t kBatch = 64;
+constexpr int64_t kBytesAhead = 2048;
+
+// Where each value of a batch lies: in the cubic at table[start], and how far from its centre.
 template <class T>
-C10_ALWAYS_INLINE void look_up(const T* table, const Vec<T>& segment, Vec<T> (&terms)[kTerms]) {
-  const auto start = at::vec::convert_to_int_of_same_size(segment * Vec<T>(kTerms));
+struct Places {
+  using Start = at::vec::int_same_size_t<T>;
+  alignas(64) Start start[kBatch];
+  alignas(64) T offset[kBatch];
+};
+
+template <class T, class Stored>
+C10_ALWAYS_INLINE void find_places(const Stored* inputs, int64_t count, Places<T>& places) {
+  for_each_vector<T>(count, [&](int64_t i, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
+    const Vec<T> x = read(inputs);
+    const Vec<T> inside = at::vec::clamp(x & (x == x), Vec<T>(-kTableReach), Vec<T>(kTableReach));
+    const Vec<T> segment = (inside * Vec<T>(kSegmentsPerUnit)).round();
+    at::vec::convert_to_int_of_same_size(segment * Vec<T>(kTerms)).store(places.start + i);
+    at::vec::fmadd(segment, Vec<T>(T{-1} / kSegmentsPerUnit), x).store(places.offset + i);
+  });
+}
+
+// Reads each lane's cubic.
+template <class T, class Start>
+C10_ALWAYS_INLINE void look_up(const T* table, const Start* start, Vec<T> (&terms)[kTerms]) {
 #ifdef CPU_CAPABILITY_AVX2
   // Eight short loads and a transposition are several times faster than four AVX2 gathers.
   if constexpr (std::is_same_v<T, float>) {
-    alignas(32) int32_t at[8];
-    _mm256_store_si256(reinterpret_cast<__m256i*>(at), start);
-    asm("" : "+m"(at));  // Read the indices from memory: extracting lanes is slower.
     __m256 rows[4];
     for (int i = 0; i < 4; ++i) {
-      rows[i] = _mm256_loadu2_m128(table + at[i + 4], table + at[i]);
+      rows[i] = _mm256_loadu2_m128(table + start[i + 4], table + start[i]);
     }
     const __m256 low01 = _mm256_unpacklo_ps(rows[0], rows[1]);
     const __m256 low23 = _mm256_unpacklo_ps(rows[2], rows[3]);
@@ -33,81 +52,95 @@ C10_ALWAYS_INLINE void look_up(const T* table, const Vec<T>& segment, Vec<T> (&t
   }
 #endif
   for (int i = 0; i < kTerms; ++i) {
-    terms[i] = at::vec::gather<sizeof(T)>(table + i, start);
+    terms[i] = at::vec::gather<sizeof(T)>(table + i, Vec<Start>::loadu(start));
   }
 }
 
-// x must be finite.
+// f(x), for the vector at `i` in the batch. It means nothing where x is not finite.
 template <Shape kShape, class T>
-C10_ALWAYS_INLINE Vec<T> evaluate(const T* table, const Vec<T>& x) {
+C10_ALWAYS_INLINE Vec<T> evaluate(const T* table, const Places<T>& places, int64_t i,
+                                  const Vec<T>& x) {
   if constexpr (kShape == Shape::rectifier) {
     return x & (x > Vec<T>(0));
   } else if constexpr (kShape == Shape::step) {
     return Vec<T>(1) & (x > Vec<T>(0));
   } else {
-    const Vec<T> inside = at::vec::clamp(x, Vec<T>(-kTableReach), Vec<T>(kTableReach));
-    const Vec<T> segment = (inside * Vec<T>(kSegmentsPerUnit)).round();
-    const Vec<T> h = at::vec::fmadd(segment, Vec<T>(T{-1} / kSegmentsPerUnit), x);
     Vec<T> terms[kTerms];
-    look_up(table + int64_t{kTerms} * kTableReach * kSegmentsPerUnit, segment, terms);
+    Vec<T> h = x;
+    if constexpr (kShape == Shape::table) {
+      look_up(table + int64_t{kTerms} * kTableReach * kSegmentsPerUnit, places.start + i, terms);
+      h = Vec<T>::loadu(places.offset + i);
+    } else {
+      unrolled<kTerms>([&](int64_t power) { terms[power] = Vec<T>(table[power]); });
+    }
     const Vec<T> quadratic = at::vec::fmadd(terms[3], h, terms[2]);
     return at::vec::fmadd(at::vec::fmadd(quadratic, h, terms[1]), h, terms[0]);
   }
 }
 
 template <Shape kShape, bool kScaled, class Stored>
-unsigned compare_as(const Elements& elements, const void* table, const Margin& margin) {
+C10_NOINLINE unsigned compare_as(const Elements& elements, const void* table,
+                                 const Margin& margin) {
   using T = Accumulator<Stored>;
   const Vec<T> zero(0);
   const Vec<T> relative(static_cast<T>(margin.relative));
   const Vec<T> per_input(static_cast<T>(margin.per_input));
   const Vec<T> absolute(static_cast<T>(margin.absolute));
   const Vec<T> floor(static_cast<T>(margin.floor));
-  const auto* inputs = static_cast<const Stored*>(elements.x);
-  const auto* factors = static_cast<const Stored*>(elements.factor);
-  const auto* results = static_cast<const Stored*>(elements.result);
-  Vec<T> all_within = zero < Vec<T>(1);  // True in every lane.
-  Vec<T> all_finite = all_within;
-  const auto step = [&](int64_t position, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
-    Vec<T> x = read(inputs);
-    Vec<T> poison = x * zero;  // NaN unless the operands are finite.
-    Vec<T> factor(1);
-    if constexpr (kScaled) {
-      factor = read(factors);
-      poison = at::vec::fmadd(factor, zero, poison);
+  Vec<T> any_beyond(0);
+  Vec<T> poisons(0);
+  Places<T> places;
+  for (int64_t first = 0; first < elements.count; first += kBatch) {
+    const int64_t count = smaller(kBatch, elements.count - first);
+    const auto* inputs = static_cast<const Stored*>(elements.x) + first;
+    const auto* factors = kScaled ? static_cast<const Stored*>(elements.factor) + first : nullptr;
+    const auto* results = static_cast<const Stored*>(elements.result) + first;
+    if constexpr (kShape == Shape::table) {
+      find_places(inputs, count, places);
     }
-    const Vec<T> finite = poison == zero;
-    x = x & finite;
-    Vec<T> expected = evaluate<kShape>(static_cast<const T*>(table), x);
-    Vec<T> allowed = at::vec::fmadd(per_input, x.abs(), absolute);
-    if constexpr (kScaled) {
-      expected = expected * factor;
-      allowed = allowed * factor.abs();
-    }
-    allowed = at::vec::fmadd(relative, expected.abs(), allowed + floor);
-    Vec<T> error = (read(results) - expected).abs() & finite;
-    if (const int64_t left = elements.count - position; left < Vec<T>::size()) {
-      error = Vec<T>::set(zero, error, left);  // The other lanes are padding.
-    }
-    all_within = all_within & (error <= (allowed & finite));
-    all_finite = all_finite & finite;
-  };
-  for_each_vector<T>(elements.count, step);
-  return (all_within.zero_mask() != 0 ? kBeyondMargin : 0) |
-         (all_finite.zero_mask() != 0 ? kNonFiniteOperand : 0);
+    const auto step = [&](int64_t i, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
+      const Vec<T> x = read(inputs);
+      Vec<T> poison = x * zero;  // NaN unless the operands are finite.
+      Vec<T> expected = evaluate<kShape>(static_cast<const T*>(table), places, i, x);
+      Vec<T> allowed = at::vec::fmadd(per_input, x.abs(), kScaled ? absolute : absolute + floor);
+      if constexpr (kScaled) {
+        const Vec<T> factor = read(factors);
+        poison = at::vec::fmadd(factor, zero, poison);
+        expected = expected * factor;
+        allowed = at::vec::fmadd(allowed, factor.abs(), floor);
+      }
+      allowed = at::vec::fmadd(relative, expected.abs(), allowed);
+      const Vec<T> error = read.only((read(results) - expected).abs());
+      const Vec<T> finite = poison == zero;
+      any_beyond = any_beyond | (finite ^ (finite & (error <= allowed)));
+      poisons = poisons + poison;
+    };
+    for_each_vector<T>(count, step, [&](int64_t i) C10_ALWAYS_INLINE_ATTRIBUTE {
+      prefetch(inputs + i, kBytesAhead);
+      prefetch(results + i, kBytesAhead);
+      if constexpr (kScaled) {
+        prefetch(factors + i, kBytesAhead);
+      }
+    });
+  }
+  return (sum_of_lanes(any_beyond) != 0 ? kBeyondMargin : 0) |
+         (sum_of_lanes(poisons) != 0 ? kNonFiniteOperand : 0);
 }
 
-// A rectifier never has a factor, and a step always has one.
+// A rectifier never has a factor, and a step or a cubic always has one.
 unsigned compare(const Elements& elements, Shape shape, const void* table, const Margin& margin) {
   return with_type(elements.dtype, [&]<class Stored>(const Stored*) {
-    if (shape == Shape::rectifier) {
-      return compare_as<Shape::rectifier, false, Stored>(elements, table, margin);
+    switch (shape) {
+      case Shape::rectifier:
+        return compare_as<Shape::rectifier, false, Stored>(elements, table, margin);
+      case Shape::step:
+        return compare_as<Shape::step, true, Stored>(elements, table, margin);
+      case Shape::cubic:
+        return compare_as<Shape::cubic, true, Stored>(elements, table, margin);
+      default:
+        return elements.factor ? compare_as<Shape::table, true, Stored>(elements, table, margin)
+                               : compare_as<Shape::table, false, Stored>(elements, table, margin);
     }
-    if (shape == Shape::step) {
-      return compare_as<Shape::step, true, Stored>(elements, table, margin);
-    }
-    return elements.factor ? compare_as<Shape::table, true, Stored>(elements, table, margin)
-                           : compare_as<Shape::table, false, Stored>(elements, table, margin);
   });
 }
 

@@ -17,68 +17,85 @@ constexpr int64_t kLinesAhead = 16;
 // Cache lines that the `across` loop has open at once.
 constexpr int64_t kDepth = 16;
 
+Sums sums_of_repeat(const Sums& sums, const Factors& factors, int64_t repeat) {
+  return {sums.products + repeat * factors.advance * sums.stride, sums.stride,
+          sums.squares + repeat * sums.stride};
+}
+
+bool are_contiguous(const Lines& lines) { return lines.step == 1 && lines.offsets == nullptr; }
+
+// The part of the work that one call of a loop does.
 template <class Stored>
 struct Block {
   const Stored* data;
-  const Accumulator<Stored>* factors;
   Lines lines;
-  int64_t factor_stride;
+  Factors factors;
   Sums sums;
+
+  const Accumulator<Stored>* factor_row(int64_t p) const {
+    return static_cast<const Accumulator<Stored>*>(factors.data) + p * factors.stride;
+  }
 };
 
+// One period of a line, and for kLines = 2 of the line `gap` further on.
 template <int kRows, int kLines, bool kSquares, class Stored>
-void along(const Block<Stored>& block, int64_t first_line) {
+C10_ALWAYS_INLINE void along(const Block<Stored>& block, int64_t line, int64_t gap,
+                             int64_t repeat) {
   using T = Accumulator<Stored>;
-  Vec<T> sums[kLines][kRows + 1];
-  for (auto& line : sums) {
-    for (auto& sum : line) {
-      sum = Vec<T>(0);
-    }
-  }
-  const Stored* data = block.data + first_line * block.lines.stride;
+  const int64_t first = repeat * block.factors.period;
+  const Stored* data = block.data + line * block.lines.stride + first;
+  const int64_t apart = gap * block.lines.stride;
   const int64_t next_tile = kLinesAhead * block.lines.stride * static_cast<int64_t>(sizeof(Stored));
-  const auto step = [&]([[maybe_unused]] int64_t position,
-                        const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
+  Vec<T> sums[kRows + 1][kLines];
+  unrolled<(kRows + 1) * kLines>([&](int64_t i) { sums[i / kLines][i % kLines] = Vec<T>(0); });
+
+  const auto fetch = [&](int64_t position) C10_ALWAYS_INLINE_ATTRIBUTE {
+    for (int m = 0; m < kLines && kSquares; ++m) {
+      prefetch(data + m * apart + position, next_tile);
+    }
+    for (int p = 0; p < kRows && kLines == 1; ++p) {  // A lone line waits for the factors instead.
+      prefetch(block.factor_row(p) + position, kChunk * sizeof(T));
+    }
+  };
+  const auto step = [&](int64_t /*position*/, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
     Vec<T> values[kLines];
     for (int m = 0; m < kLines; ++m) {
-      values[m] = read(data + m * block.lines.stride);
-      if constexpr (kSquares) {
-        prefetch(data + m * block.lines.stride + position, next_tile);
-        sums[m][kRows] = at::vec::fmadd(values[m], values[m], sums[m][kRows]);
-      }
+      values[m] = in_register(read(data + m * apart));
     }
-    for (int p = 0; p < kRows; ++p) {
-      if constexpr (kLines == 1) {  // With so few lines, it is the factors that we wait for.
-        prefetch(block.factors + p * block.factor_stride + position, kChunk * sizeof(T));
-      }
-      const Vec<T> factor = in_register(read(block.factors + p * block.factor_stride));
+    for (int p = 0; p < kRows + kSquares; ++p) {
+      const Vec<T> factor = p < kRows ? in_register(read(block.factor_row(p))) : Vec<T>(0);
       for (int m = 0; m < kLines; ++m) {
-        sums[m][p] = at::vec::fmadd(values[m], factor, sums[m][p]);
+        sums[p][m] = at::vec::fmadd(values[m], p < kRows ? factor : values[m], sums[p][m]);
       }
     }
   };
-  for_each_vector<T>(block.lines.length, step);
-#pragma GCC unroll 6
-  for (int p = 0; p < kRows + (kSquares ? 1 : 0); ++p) {
-    double* out =
-        (p < kRows ? block.sums.products + p * block.sums.stride : block.sums.squares) + first_line;
+  for_each_vector<T>(smaller(block.factors.period, block.lines.length - first), step, fetch);
+
+  const Sums out = sums_of_repeat(block.sums, block.factors, repeat);
+  unrolled<kRows + kSquares>([&](int64_t p) C10_ALWAYS_INLINE_ATTRIBUTE {
+    double* row = (p < kRows ? out.products + p * out.stride : out.squares) + line;
     if constexpr (kLines == 2) {
-      add_sums_of_lanes(sums[0][p], sums[1][p], out);
+      add_sums_of_lanes(sums[p][0], sums[p][1], row, gap);
     } else {
-      *out += sum_of_lanes(sums[0][p]);
+      *row += sum_of_lanes(sums[p][0]);
     }
-  }
+  });
 }
 
-// The lines are contiguous: a vector holds neighbouring values of one line.
+// The lines are contiguous: a vector holds neighbouring values of one line. They go in pairs, one
+// from each half, so that memory is read in two steady streams.
 template <int kRows, bool kSquares, class Stored>
-void along(const Block<Stored>& block) {
-  int64_t line = 0;
-  for (; line + 2 <= block.lines.count; line += 2) {
-    along<kRows, 2, kSquares>(block, line);
+C10_NOINLINE void along(const Block<Stored> block) {
+  const int64_t half = block.lines.count / 2;
+  const int64_t period = block.factors.period;
+  for (int64_t line = 0; line < half; ++line) {
+    for (int64_t repeat = 0; repeat * period < block.lines.length; ++repeat) {
+      along<kRows, 2, kSquares>(block, line, half, repeat);
+    }
   }
-  if (line < block.lines.count) {
-    along<kRows, 1, kSquares>(block, line);
+  for (int64_t repeat = 0; block.lines.count % 2 == 1 && repeat * period < block.lines.length;
+       ++repeat) {
+    along<kRows, 1, kSquares>(block, 2 * half, 0, repeat);
   }
 }
 
@@ -97,6 +114,7 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
       sums[p][v] = Vec<T>(0);
     }
   }
+#pragma GCC unroll 2
   for (int64_t k = 0; k < depth; ++k) {
     Vec<T> value[kVectors];
     for (int v = 0; v < kVectors; ++v) {
@@ -104,7 +122,7 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
     }
     for (int p = 0; p < kSums; ++p) {
       for (int v = 0; v < kVectors; ++v) {
-        const Vec<T> factor = p < kRows ? Vec<T>(factors[p * kDepth + k]) : value[v];
+        const Vec<T> factor = p < kRows ? Vec<T>(factors[k * kRows + p]) : value[v];
         sums[p][v] = at::vec::fmadd(value[v], factor, sums[p][v]);
       }
     }
@@ -121,7 +139,7 @@ C10_ALWAYS_INLINE void across(const Stored* const* values, int64_t depth, const 
 
 // The lines are interleaved: a vector holds the same value of neighbouring lines.
 template <int kRows, bool kSquares, class Stored>
-void across(const Block<Stored>& block) {
+C10_NOINLINE void across(const Block<Stored> block) {
   using T = Accumulator<Stored>;
   constexpr int64_t kWidth = Vec<T>::size();
   const Lines& lines = block.lines;
@@ -134,10 +152,10 @@ void across(const Block<Stored>& block) {
       values[k] =
           block.data + (lines.offsets ? lines.offsets[first + k] : (first + k) * lines.step);
       for (int p = 0; p < kRows; ++p) {
-        factors[p * kDepth + k] = block.factors[p * block.factor_stride + first + k];
+        factors[k * kRows + p] = block.factor_row(p)[first + k];
       }
     }
-    const auto whole = [](const Stored* data) { return widen(data); };
+    const Reader<true> whole{0};
     int64_t line = 0;
     for (; line + 2 * kWidth <= lines.count; line += 2 * kWidth) {
       across<kRows, 2, kSquares>(values, depth, factors, line, totals, whole);
@@ -146,9 +164,8 @@ void across(const Block<Stored>& block) {
       across<kRows, 1, kSquares>(values, depth, factors, line, totals, whole);
     }
     if (line < lines.count) {
-      across<kRows, 1, kSquares>(values, depth, factors, line, totals, [&](const Stored* data) {
-        return widen(data, lines.count - line);
-      });
+      across<kRows, 1, kSquares>(values, depth, factors, line, totals,
+                                 Reader<false>{0, lines.count - line});
     }
   }
   for (int p = 0; p < kRows + (kSquares ? 1 : 0); ++p) {
@@ -167,7 +184,7 @@ void project_rows(const Block<Stored>& block, int64_t rows, bool squares) {
       return;
     }
   }
-  if (block.lines.step == 1 && !block.lines.offsets) {
+  if (are_contiguous(block.lines)) {
     squares ? along<kRows, true>(block) : along<kRows, false>(block);
   } else {
     squares ? across<kRows, true>(block) : across<kRows, false>(block);
@@ -182,7 +199,7 @@ void rescue_squares(const Stored* data, const Lines& lines, double* squares) {
       continue;
     }
     const Stored* line = data + m * lines.stride;
-    if (squares[m] == 0 && lines.step == 1 && !lines.offsets) {  // Zero rows are common.
+    if (squares[m] == 0 && are_contiguous(lines)) {  // Zero rows are common.
       Vec<float> magnitude(0);
       for_each_vector<float>(lines.length, [&](int64_t /*position*/, const auto& read) {
         magnitude = magnitude + read(line).abs();
@@ -204,11 +221,18 @@ void rescue_squares(const Stored* data, const Lines& lines, double* squares) {
 template <class Stored>
 void project_as(const Lines& lines, const Factors& factors, const Sums& sums) {
   const auto* data = static_cast<const Stored*>(lines.data);
+  const int64_t period = factors.period > 0 ? factors.period : lines.length;
+  const bool repeats_at_once = are_contiguous(lines) && period <= kChunk;
   for (int64_t line = 0; line < lines.count; line += kTile) {
-    for (int64_t first = 0; first < lines.length; first += kChunk) {
-      Block<Stored> block{data + line * lines.stride, nullptr, lines, factors.stride, sums};
+    for (int64_t first = 0, length = 0; first < lines.length; first += length) {
+      const int64_t column = first % period;
+      length = repeats_at_once ? lines.length
+                               : smaller(kChunk, smaller(period - column, lines.length - first));
+      const Sums out = sums_of_repeat(sums, factors, first / period);
+      Block<Stored> block{data + line * lines.stride, lines, factors, out};
       block.lines.count = smaller(kTile, lines.count - line);
-      block.lines.length = smaller(kChunk, lines.length - first);
+      block.lines.length = length;
+      block.factors.period = period;
       block.sums.squares += line;
       if (lines.offsets) {
         block.lines.offsets += first;
@@ -216,19 +240,25 @@ void project_as(const Lines& lines, const Factors& factors, const Sums& sums) {
         block.data += first * lines.step;
       }
       for (int64_t row = 0; row < factors.rows; row += kMostRows) {
-        block.factors =
-            static_cast<const Accumulator<Stored>*>(factors.data) + row * factors.stride + first;
-        block.sums.products = sums.products + row * sums.stride + line;
+        block.factors.data =
+            static_cast<const Accumulator<Stored>*>(factors.data) + row * factors.stride + column;
+        block.sums.products = out.products + row * sums.stride + line;
         project_rows<kMostRows>(block, factors.rows - row, /*squares=*/row == 0);
       }
     }
   }
   if constexpr (!std::is_same_v<Stored, double>) {
-    rescue_squares(data, lines, sums.squares);
+    Lines part = lines;
+    for (int64_t repeat = 0; repeat * period < lines.length; ++repeat) {
+      part.length = smaller(period, lines.length - repeat * period);
+      rescue_squares(data + repeat * period * lines.step, part,
+                     sums.squares + repeat * sums.stride);
+    }
   }
 }
 
-// Either the step or the stride is one, and the squares start at zero.
+// Either the step or the stride is one, the squares start at zero, and lines with offsets have no
+// period.
 void project(const Lines& lines, const Factors& factors, const Sums& sums) {
   with_type(lines.dtype,
             [&]<class Stored>(const Stored*) { project_as<Stored>(lines, factors, sums); });

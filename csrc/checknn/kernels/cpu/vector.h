@@ -7,6 +7,7 @@
 #include <ATen/cpu/vec/vec.h>
 
 #include <type_traits>
+#include <utility>
 
 #include "checknn/kernels/simd.h"
 
@@ -24,6 +25,14 @@ template <class Stored>
 using Accumulator = std::conditional_t<std::is_same_v<Stored, double>, double, float>;
 
 constexpr int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+
+// Calls `body` with each of 0…kCount−1. Arrays indexed only in this way can live in registers.
+template <int64_t kCount, class Body>
+C10_ALWAYS_INLINE void unrolled(const Body& body) {
+  [&]<int64_t... kIndex>(std::integer_sequence<int64_t, kIndex...>) C10_ALWAYS_INLINE_ATTRIBUTE {
+    (body(kIndex), ...);
+  }(std::make_integer_sequence<int64_t, kCount>());
+}
 
 // Asks for memory that will be read soon. The hardware's own prefetching stops at every 4 KiB.
 C10_ALWAYS_INLINE void prefetch(const void* data, int64_t bytes_ahead) {
@@ -61,6 +70,11 @@ C10_ALWAYS_INLINE Vec<Accumulator<Stored>> widen(const Stored* data) {
 template <class Stored>
 C10_ALWAYS_INLINE Vec<Accumulator<Stored>> widen(const Stored* data, int64_t count) {
   using T = Accumulator<Stored>;
+#ifdef CHECKNN_HAS_AVX2
+  if constexpr (std::is_same_v<Stored, T>) {
+    return Vec<T>::loadu(data, count);
+  }
+#endif
   T lanes[Vec<T>::size()] = {};
   for (int64_t i = 0; i < count; ++i) {
     lanes[i] = static_cast<T>(data[i]);
@@ -69,28 +83,66 @@ C10_ALWAYS_INLINE Vec<Accumulator<Stored>> widen(const Stored* data, int64_t cou
 }
 
 // Keeps the compiler from loading a vector again for each instruction that uses it.
-template <class T>
-C10_ALWAYS_INLINE Vec<T> in_register(const Vec<T>& vector) {
+template <class Vector>
+C10_ALWAYS_INLINE Vector in_register(Vector vector) {
 #ifdef CPU_CAPABILITY_AVX2
-  if constexpr (std::is_same_v<T, float>) {
-    __m256 lanes = vector;
-    asm("" : "+x"(lanes));
-    return lanes;
+  if constexpr (std::is_same_v<Vector, Vec<float>>) {
+    return in_register(static_cast<__m256>(vector));
+  } else if constexpr (!std::is_class_v<Vector>) {
+    asm("" : "+x"(vector));
   }
 #endif
   return vector;
 }
 
-// Calls `body(position, loader)` for each vector of `count` values, the last one perhaps partial.
+// Reads the vector at one position of any array: a whole one, or only its first `count` lanes.
+template <bool kWhole>
+struct Reader {
+  int64_t position;
+  int64_t count = 0;
+
+  template <class Stored>
+  C10_ALWAYS_INLINE auto operator()(const Stored* data) const {
+    if constexpr (kWhole) {
+      return widen(data + position);
+    } else {
+      return widen(data + position, count);
+    }
+  }
+
+  // Zeroes the lanes that were not read.
+  template <class T>
+  C10_ALWAYS_INLINE Vec<T> only(const Vec<T>& vector) const {
+    return kWhole ? vector : Vec<T>::set(Vec<T>(0), vector, count);
+  }
+};
+
+// Calls `body(position, reader)` for each vector of `count` values, and `fetch(position)` once for
+// each cache line of them. The ragged end comes first, so that sums leave the main loop in
+// registers.
+template <class T, class Body, class Fetch>
+C10_ALWAYS_INLINE void for_each_vector(int64_t count, const Body& body, const Fetch& fetch) {
+  constexpr int64_t kWidth = Vec<T>::size();
+#ifdef CPU_CAPABILITY_AVX2
+  constexpr int64_t kStep = 2 * kWidth;
+#else
+  constexpr int64_t kStep = kWidth;
+#endif
+  const int64_t whole = count - count % kStep;
+  for (int64_t i = whole; i < count; i += kWidth) {
+    body(i, Reader<false>{i, smaller(kWidth, count - i)});
+  }
+  for (int64_t first = 0; first < whole; first += kStep) {
+    fetch(first);
+    unrolled<kStep / kWidth>([&](int64_t v) C10_ALWAYS_INLINE_ATTRIBUTE {
+      body(first + v * kWidth, Reader<true>{first + v * kWidth});
+    });
+  }
+}
+
 template <class T, class Body>
 C10_ALWAYS_INLINE void for_each_vector(int64_t count, const Body& body) {
-  int64_t i = 0;
-  for (; i + Vec<T>::size() <= count; i += Vec<T>::size()) {
-    body(i, [i](const auto* data) { return widen(data + i); });
-  }
-  if (i < count) {
-    body(i, [i, count](const auto* data) { return widen(data + i, count - i); });
-  }
+  for_each_vector<T>(count, body, [](int64_t /*position*/) {});
 }
 
 template <class T>
@@ -111,19 +163,22 @@ C10_ALWAYS_INLINE T sum_of_lanes(const Vec<T>& vector) {
   return lanes[0];
 }
 
-// The same for two vectors at once, adding to out[0] and out[1].
+// The same for two vectors at once, adding to out[0] and out[gap].
 template <class T>
-C10_ALWAYS_INLINE void add_sums_of_lanes(const Vec<T>& a, const Vec<T>& b, double* out) {
+C10_ALWAYS_INLINE void add_sums_of_lanes(const Vec<T>& a, const Vec<T>& b, double* out,
+                                         int64_t gap) {
 #ifdef CPU_CAPABILITY_AVX2
   if constexpr (std::is_same_v<T, float>) {
     const __m256 pairs = _mm256_unpacklo_ps(a, b) + _mm256_unpackhi_ps(a, b);
     const __m128 half = _mm256_castps256_ps128(pairs) + _mm256_extractf128_ps(pairs, 1);
-    _mm_storeu_pd(out, _mm_loadu_pd(out) + _mm_cvtps_pd(half + _mm_movehl_ps(half, half)));
+    const __m128d sums = _mm_cvtps_pd(half + _mm_movehl_ps(half, half));
+    out[0] += sums[0];
+    out[gap] += sums[1];
     return;
   }
 #endif
   out[0] += sum_of_lanes(a);
-  out[1] += sum_of_lanes(b);
+  out[gap] += sum_of_lanes(b);
 }
 
 }  // namespace
