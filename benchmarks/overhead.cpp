@@ -69,7 +69,7 @@ void time_epoch(const char* folder) {
   torch::optim::SGD plain_optimizer(plain->parameters(), options);
   checknn::Checked<torch::optim::SGD> checked_optimizer(*checked, options);
   print_pairs([&] { epoch(plain, plain_optimizer); }, [&] { epoch(checked, checked_optimizer); },
-              /*pairs=*/5, /*repeats=*/1);
+              /*pairs=*/12, /*repeats=*/1);
 }
 
 }  // namespace

@@ -25,6 +25,7 @@ AVX2_ONLY = {
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",
 }
+OPTIMIZERS = {"SGD with momentum": (workloads.SGD, 1.12), "AdamW": (workloads.ADAMW, 1.15)}
 ALTERNATIVES = ("twice", "row checksum")
 
 
@@ -58,7 +59,7 @@ def timed(
         contenders = make(*args)
         result = result_of(*interleave(contenders["plain"], contenders["checknn"], budget))
         for name in contenders.keys() & ALTERNATIVES:
-            plain, other = interleave(contenders["plain"], contenders[name], budget / 5)
+            plain, other = interleave(contenders["plain"], contenders[name], budget / 5, fewest=4)
             result.ratios[name] = Ratio.of(other, plain)
         return result
 
@@ -99,8 +100,8 @@ def rows() -> Iterator[Row]:
     yield Row("Tiny 1×64×64, Python", 1.3, timed(workloads.linear, 1, 64, 64))
     yield Row("Tiny 1×64×64, C++", 1.3, from_program([cpp, "tiny"]))
     yield Row("Tanh 256×1024", 1.8, timed(workloads.tanh))
-    yield Row("Training step, SGD with momentum", 1.12, timed(workloads.training, workloads.SGD))
-    yield Row("Training step, AdamW", 1.15, timed(workloads.training, workloads.ADAMW))
+    for name, (optimizer, target) in OPTIMIZERS.items():
+        yield Row(f"Training step, {name}", target, timed(workloads.replicated_training, optimizer))
     yield Row("Demo epoch, Python", 1.25, timed(workloads.demo_epoch))
     yield Row("Demo epoch, C++", 1.25, from_program([cpp, "epoch", str(fashion.default_folder())]))
     yield Row("all-MiniLM-L6-v2, 32×128 tokens", 1.10, timed(workloads.minilm))
@@ -111,12 +112,17 @@ def rows() -> Iterator[Row]:
     yield Row("Scaling: Linear 2560×1024×1024", None, timed(workloads.linear, 2560, 1024, 1024))
     yield Row("Scaling: Linear 256×10240×10240", None, timed(workloads.linear, 256, 10240, 10240))
     yield Row("Scaling: SGD step, batch 2560", None, timed(workloads.training, workloads.SGD, 2560))
+    wide = timed(workloads.training, workloads.SGD, 256, 10240, 1)
+    yield Row("Scaling: SGD step, one layer 10240 wide", None, wide)
     one_thread = functools.partial(timed, threads=1)
     yield Row(
         "One thread: Linear 256×1024×1024", None, one_thread(workloads.linear, 256, 1024, 1024)
     )
     yield Row("One thread: Tanh 256×1024", None, one_thread(workloads.tanh))
     yield Row("One thread: SGD step", None, one_thread(workloads.training, workloads.SGD))
+    for name, (optimizer, _) in OPTIMIZERS.items():
+        reading = timed(workloads.reading_around_the_step, optimizer)
+        yield Row(f"Floor: no check, only reading, {name}", None, reading)
 
 
 def plot(results: list[tuple[Row, Result]], path: Path) -> None:

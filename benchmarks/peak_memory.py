@@ -8,6 +8,7 @@ import gc
 import re
 from pathlib import Path
 
+import checknn
 import workloads
 
 
@@ -20,7 +21,9 @@ def peak(protect: bool) -> int:
     ctypes.CDLL(None).malloc_trim(0)
     before = _status("VmRSS")
     Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-    step = workloads.training_step(workloads.SGD, protect, batch=256, width=1024)
+    step = workloads.Trainer(workloads.SGD)
+    if protect:
+        checknn.protect(step.model, step.optimizer)
     for _ in range(3):
         step()
     return _status("VmHWM") - before

@@ -34,14 +34,16 @@ def _seconds(work: Work, repeats: int) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def interleave(baseline: Work, work: Work, budget: float) -> tuple[list[float], list[float]]:
+def interleave(
+    baseline: Work, work: Work, budget: float, fewest: int = 12
+) -> tuple[list[float], list[float]]:
     """The times of pairs of runs, which take turns to go first, for about ``budget`` seconds."""
     works = (baseline, work)
     warm = [min(_seconds(each, 1) for _ in range(2)) for each in works]
     repeats = max(1, round(_SHORTEST_SAMPLE / warm[0]))
     times: tuple[list[float], list[float]] = ([], [])
     deadline = time.perf_counter() + budget
-    while len(times[0]) < 6 or time.perf_counter() < deadline:
+    while len(times[0]) < fewest or time.perf_counter() < deadline:
         for side in (0, 1) if len(times[0]) % 2 else (1, 0):
             times[side].append(_seconds(works[side], repeats))
     return times

@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,54 +24,95 @@ def inference(model: nn.Module, input: Tensor) -> Contenders:
     checked = copy.deepcopy(model.eval())
     checknn.protect(checked)
     torch.set_grad_enabled(False)
-    return {"plain": lambda: model(input), "checknn": lambda: checked(input)}
+
+    def output() -> Tensor:
+        result = model(input)
+        return result if isinstance(result, Tensor) else result[0]
+
+    return {
+        "plain": lambda: model(input),
+        "checknn": lambda: checked(input),
+        "twice": lambda: output().equal(output()),
+    }
 
 
-def with_run_twice(contenders: Contenders) -> Contenders:
-    def twice() -> bool:
-        first, second = contenders["plain"](), contenders["plain"]()
-        return isinstance(first, Tensor) and isinstance(second, Tensor) and first.equal(second)
+def with_row_checksums(model: nn.Module) -> nn.Module:
+    """A copy whose Linear layers compare the sum of each output row with its prediction."""
 
-    return {**contenders, "twice": twice}
+    def check(sums: tuple[Tensor, Tensor], _layer: object, args: Any, output: Tensor) -> None:
+        bool((output.sum(-1) - args[0] @ sums[0] - sums[1]).abs().max() < 1e-2)
+
+    model = copy.deepcopy(model)
+    for layer in model.modules():
+        if isinstance(layer, nn.Linear):
+            sums = (layer.weight.sum(0), layer.bias.sum())
+            layer.register_forward_hook(functools.partial(check, sums))
+    return model
+
+
+def linear_inference(model: nn.Module, input: Tensor) -> Contenders:
+    contenders = inference(model, input)
+    return {**contenders, "row checksum": functools.partial(with_row_checksums(model), input)}
 
 
 def linear(batch: int, inputs: int, outputs: int, dtype: torch.dtype = torch.float32) -> Contenders:
     layer = nn.Linear(inputs, outputs, dtype=dtype)
-    input = torch.randn(batch, inputs, dtype=dtype)
-    contenders = with_run_twice(inference(layer, input))
-    weight_sums, bias_sum = layer.weight.sum(0), layer.bias.sum()
-
-    def row_checksum() -> bool:
-        return bool((layer(input).sum(1) - input @ weight_sums - bias_sum).abs().max() < 1e-2)
-
-    return {**contenders, "row checksum": row_checksum}
+    return linear_inference(layer, torch.randn(batch, inputs, dtype=dtype))
 
 
 def tanh() -> Contenders:
-    return with_run_twice(inference(nn.Tanh(), torch.randn(256, 1024)))
+    return inference(nn.Tanh(), torch.randn(256, 1024))
 
 
-def training_step(make_optimizer: MakeOptimizer, protect: bool, batch: int, width: int) -> Work:
-    torch.manual_seed(0)
-    model = nn.Sequential(*(m for _ in range(4) for m in (nn.Linear(width, width), nn.Tanh())))
-    optimizer = make_optimizer(model.parameters())
-    if protect:
-        checknn.protect(model, optimizer)
-    input, target = torch.randn(batch, width), torch.randn(batch, width)
+class Trainer:
+    """Square Linear and Tanh layers. Calling it takes one step."""
 
-    def step() -> None:
-        optimizer.zero_grad()
-        nn.functional.mse_loss(model(input), target).backward()
-        optimizer.step()
+    def __init__(
+        self, make_optimizer: MakeOptimizer, batch: int = 256, width: int = 1024, depth: int = 4
+    ) -> None:
+        torch.manual_seed(0)
+        layers = (layer for _ in range(depth) for layer in (nn.Linear(width, width), nn.Tanh()))
+        self.model = nn.Sequential(*layers)
+        self.optimizer = make_optimizer(self.model.parameters())
+        self.input, self.target = torch.randn(batch, width), torch.randn(batch, width)
 
-    return step
+    def __call__(self) -> None:
+        self.optimizer.zero_grad()
+        nn.functional.mse_loss(self.model(self.input), self.target).backward()
+        self.optimizer.step()
 
 
-def training(make_optimizer: MakeOptimizer, batch: int = 256, width: int = 1024) -> Contenders:
-    return {
-        "plain": training_step(make_optimizer, False, batch, width),
-        "checknn": training_step(make_optimizer, True, batch, width),
-    }
+def training(make_optimizer: MakeOptimizer, *sizes: int) -> Contenders:
+    plain, checked = Trainer(make_optimizer, *sizes), Trainer(make_optimizer, *sizes)
+    checknn.protect(checked.model, checked.optimizer)
+    return {"plain": plain, "checknn": checked}
+
+
+def replicated_training(make_optimizer: MakeOptimizer) -> Contenders:
+    first, second = Trainer(make_optimizer), Trainer(make_optimizer)
+
+    def twice() -> bool:
+        first()
+        second()
+        return all(map(torch.equal, first.model.parameters(), second.model.parameters()))
+
+    return {**training(make_optimizer), "twice": twice}
+
+
+def reading_around_the_step(make_optimizer: MakeOptimizer) -> Contenders:
+    """A floor for any exact check of an update. It only sums what the step reads and writes."""
+    reader = Trainer(make_optimizer)
+
+    @torch.no_grad()
+    def read(gradients: bool, *_arguments: object) -> None:
+        for parameter in reversed([*reader.model.parameters()]):
+            buffers = reader.optimizer.state[parameter].values()
+            for tensor in (parameter, *buffers, *([parameter.grad] if gradients else [])):
+                tensor.sum()
+
+    reader.optimizer.register_step_pre_hook(functools.partial(read, True))
+    reader.optimizer.register_step_post_hook(functools.partial(read, False))
+    return {"plain": Trainer(make_optimizer), "checknn": reader}
 
 
 def demo_epoch() -> Contenders:
@@ -90,7 +132,7 @@ def minilm() -> Contenders:
     config = BertConfig(
         hidden_size=384, num_hidden_layers=6, num_attention_heads=12, intermediate_size=1536
     )
-    return inference(BertModel(config), torch.randint(config.vocab_size, (32, 128)))
+    return linear_inference(BertModel(config), torch.randint(config.vocab_size, (32, 128)))
 
 
 def resnet18() -> Contenders:

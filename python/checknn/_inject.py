@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from . import _C
 from ._guard import find_guard
-from ._parameters import local, main_weight, slot_name
+from ._parameters import guarded, main_weight
 
 Stage = Literal["forward", "backward", "weight_grad", "update", "weights", "saved_input"]
 
@@ -38,7 +38,7 @@ class Injection:
         name = parameter or main_weight(layer) or "weight"
         tensor = getattr(layer, name, None)
         if tensor is not None:
-            name, tensor = slot_name(name, tensor), local(tensor)
+            _, name, tensor = guarded(guard, name, tensor)
         self._arguments = (guard.native, stage, corrupt, persistent, name, tensor)
         self._armed: _C.Injection | None = None
         self._fired = False

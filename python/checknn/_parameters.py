@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from . import _C
 from ._guard import Guard, find_guard, guard_of
@@ -16,18 +17,15 @@ def local(tensor: Tensor) -> Tensor:
     return tensor if type(tensor) in _PLAIN else getattr(tensor, "_local_tensor", tensor)
 
 
-def slot_name(name: str, parameter: Tensor) -> str:
-    # A sharded layer computes with a gathered copy, which its guard follows under the plain name.
-    return name if local(parameter) is parameter else f"{name} (shard)"
-
-
 def guarded(guard: Guard, name: str, parameter: Tensor) -> Guarded:
-    return guard.native, slot_name(name, parameter), local(parameter)
+    shard = local(parameter)
+    # A sharded layer computes with a gathered copy, which its guard follows under the plain name.
+    return guard.native, name if shard is parameter else f"{name} (shard)", shard
 
 
 def own_parameters(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
     for name, parameter in module._parameters.items():
-        if parameter is not None and not nn.parameter.is_lazy(parameter):
+        if parameter is not None and (type(parameter) in _PLAIN or not is_lazy(parameter)):
             yield name, parameter
 
 

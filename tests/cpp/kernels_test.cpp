@@ -6,6 +6,10 @@
 #include <checknn/kernels/reference.h>
 #include <checknn/kernels/screen.h>
 
+#include <map>
+#include <mutex>
+#include <thread>
+
 #include "helpers.h"
 
 namespace checknn::testing {
@@ -110,6 +114,59 @@ TEST_P(Kernels, SeriesAgreeWithTheFunctionsAndSeeOneWrongValue) {
       EXPECT_EQ(definition.value.compare(x, {}, y), detail::kNonFiniteOperand) << name;
     }
   }
+}
+
+TEST_P(Kernels, SlopesSeeOneWrongValueAnywhere) {
+  for (const char* name : {"tanh", "sigmoid", "relu", "gelu", "gelu_tanh", "silu"}) {
+    const auto& definition = *detail::find_activation(name, Method::taylor);
+    for (const auto dtype : kDtypes) {
+      const auto x = (torch::rand({pick(1, 40'000)}) + 0.1).to(dtype);
+      const auto saved = definition.saves_output ? definition.forward(x) : x;
+      const auto grad = (torch::rand(x.sizes()) + 1).to(dtype);
+      const auto result = definition.backward(grad, saved);
+      EXPECT_EQ(definition.slope.compare(saved, grad, result), 0) << name;
+      result[pick(0, x.size(0) - 1)] += 0.5;
+      EXPECT_EQ(definition.slope.compare(saved, grad, result), detail::kBeyondMargin) << name;
+    }
+  }
+}
+
+TEST_P(Kernels, ChecksumsTakenOnTheWayAreTheSame) {
+  const auto& curve = detail::find_activation("relu", Method::taylor)->value;
+  for (int trial = 0; trial < 48; ++trial) {
+    const auto x = torch::randn({pick(1, 400), pick(1, 400)}).to(kDtypes[trial % 4]);
+    const auto matrix = pick(0, 1) == 0 ? x : x.t();
+    const detail::Bytes bytes(static_cast<const std::byte*>(x.const_data_ptr()), x.nbytes());
+    detail::Checksums found;
+    detail::Tally tally(found, bytes);
+    if (trial % 3 == 0) {
+      curve.compare(matrix, {}, matrix, &tally);
+    } else {
+      // The second reads other memory, so that all is left to `finish`.
+      detail::encode(Matrices::rows_of(trial % 3 == 1 ? matrix : matrix.clone()), Code(), &tally);
+    }
+    tally.finish();
+    detail::Checksums expected;
+    expected.take(bytes);
+    EXPECT_EQ(found.words(), expected.words());
+  }
+}
+
+TEST(Tiles, AreSharedEvenlyAmongThreads) {
+  const int threads = at::get_num_threads();
+  at::set_num_threads(2);
+  for (const int64_t rows : {256, 784, 1024}) {
+    std::mutex mutex;
+    std::map<std::thread::id, int64_t> shares;
+    detail::screen_tiles({1, rows, detail::tile_height(rows, /*contiguous_rows=*/false)},
+                         /*grain=*/1, [&](const detail::Tiling::Tile& tile, detail::Screening&) {
+                           const std::scoped_lock lock(mutex);
+                           shares[std::this_thread::get_id()] += tile.rows;
+                         });
+    EXPECT_EQ(shares.size(), 2);
+    EXPECT_NEAR(shares.begin()->second, 0.5 * rows, 0.05 * rows);
+  }
+  at::set_num_threads(threads);
 }
 
 // Pickled seals hold these hashes, so they are the same on every machine and in every release.

@@ -173,6 +173,44 @@ def test_a_flip_between_layers_raises(policy, bit, producer):
     assert raised.value.report.locations == [(2, 3)]
 
 
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda: nn.Linear(300, 300), (200, 300)),
+        (lambda: nn.Conv2d(6, 6, 3, padding=1), (3, 6, 50, 50)),
+        (nn.GELU, (200, 300)),
+    ],
+)
+@pytest.mark.parametrize("persistent", [False, True])
+def test_a_repaired_output_is_guarded_as_repaired_on_every_page(make, shape, persistent):
+    _, model, monitor = twins(nn.Sequential(make(), make()), on_mismatch="repair")
+    with checknn.inject(model[0], "forward", 40_000, add=5.0, persistent=persistent):
+        model(torch.randn(shape))
+    assert [report.repaired for report in monitor.reports] == [True]
+    assert monitor.stats.unwatched == 0
+    for position in range(0, 45_000, 4000):
+        hidden = model[0](torch.randn(shape))
+        flip(hidden.view(-1), position, 0)
+        with caught("forward", "memory", "1"):
+            model[1](hidden)
+
+
+def allocations(run):
+    run()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        run()
+    events = profile.profiler.kineto_results.events()
+    return [event.nbytes() for event in events if event.nbytes() > 0]
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad])
+def test_a_clean_forward_call_allocates_only_its_results(mode):
+    _, model, _ = twins()
+    input = torch.randn(8, 24)
+    with mode():
+        assert allocations(lambda: model(input)) == [4 * 8 * width for width in (40, 40, 20)]
+
+
 def test_an_output_is_still_known_after_a_view_and_other_layers():
     _, model, _ = twins()
     hidden = model[0](torch.randn(8, 24))

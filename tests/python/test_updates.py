@@ -346,6 +346,36 @@ def test_a_gradient_that_decays_before_the_step_is_restored(passes):
     assert_same_bits(model.parameters(), plain.parameters())
 
 
+@pytest.mark.parametrize(
+    ("change", "faults"),
+    [(lambda grad: flip(grad, (290, 4), 3), ["weight.grad"]), (lambda grad: grad.data.mul_(2), [])],
+    ids=["flip", "edit"],
+)
+def test_a_gradient_is_guarded_from_the_moment_of_its_check(change, faults):
+    layer, optimizer, monitor = rig(VERIFIED["sgd"], nn.Linear(600, 300), on_mismatch="log")
+    output = layer(torch.randn(16, 600))
+
+    def hook(gradients, _grad_outputs):
+        change(gradients[1])
+
+    output.grad_fn.register_hook(hook)
+    output.square().sum().backward()
+    optimizer.step()
+    assert [report.tensor for report in monitor.reports] == faults
+
+
+@pytest.mark.parametrize("row", [0, 255, 256, 599])
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-4), (torch.bfloat16, 0.1)])
+def test_a_wrong_update_is_found_in_any_row(row, dtype, error):
+    layer, optimizer, _ = rig(VERIFIED["sgd"], nn.Linear(300, 600, dtype=dtype))
+    input = torch.randn(16, 300, dtype=dtype)
+    train_step(layer, optimizer, input)
+    with caught("update") as raised, checknn.inject(layer, "update", (row, 5), add=error):
+        train_step(layer, optimizer, input)
+    assert raised.value.report.rows == 1
+    assert f"[{row}, 5]" in str(raised.value) or f"row {row}." in str(raised.value)
+
+
 @pytest.mark.parametrize("name", ["sgd", "momentum", "adamw"])
 @pytest.mark.parametrize(
     "fault",

@@ -145,22 +145,15 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
                       [&] { return at::Tensor(operation.backward(delta, operands, mask)[of]); });
       };
       const auto [stage, name] = name_of(site, of);
-      // A gradient that is about to become the parameter's own needs checksums.
-      Ledger::Entry entry{Identity(slice[of])};
-      std::optional<Tally> tally;
-      if (ledger[of].defined() && !ledger[of].grad().defined() && slice[of].is_contiguous()) {
-        tally.emplace(entry.snapshot.emplace().begin(slice[of]));
-      }
-      entry.parity = operation.check_gradient(
-          of, Result(guard, stage, name, slice[of], run_again, tally ? &*tally : nullptr), delta,
-          operands, weights, ledger[of].defined());
-      if (tally) {
-        tally->finish();
-      }
-      if (ledger[of].defined()) {
-        Slot& slot = *(of == kWeight ? slots.weight : slots.bias);
-        if (auto report = slot.gradient.announce(std::move(entry), ledger[of].grad(),
-                                                 slot.value.name(), guard.repairs())) {
+      Slot* slot = ledger[of].defined() ? (of == kWeight ? slots.weight : slots.bias) : nullptr;
+      auto entry = slot ? slot->gradient.open(slice[of], ledger[of].grad()) : Ledger::Entry();
+      const Result result(guard, stage, name, slice[of], run_again,
+                          entry.tally ? &*entry.tally : nullptr);
+      entry.parity =
+          operation.check_gradient(of, result, delta, operands, weights, slot != nullptr);
+      if (slot != nullptr) {
+        if (auto report = slot->gradient.announce(std::move(entry), ledger[of].grad(),
+                                                  slot->value.name(), guard.repairs())) {
           guard.resolve(*report);
         }
       }

@@ -41,10 +41,7 @@ Handover::Handover(Guard& guard, const at::Tensor& output) {
     return;
   }
   snapshot_ = std::move(outputs.oldest());
-  if (snapshot_.use_count() != 1) {  // Otherwise its memory is free to be used again.
-    snapshot_ = std::make_shared<Snapshot>();
-  }
-  tally_.emplace(snapshot_->begin(output));
+  tally_.emplace(recycle(snapshot_)->begin(output));
 }
 
 SharedSnapshot Handover::finish() {

@@ -24,24 +24,41 @@ std::optional<Report> Ledger::verify(const at::Tensor& total, std::string_view n
   return finding.state == Snapshot::State::faulty ? std::optional(finding.report) : std::nullopt;
 }
 
-std::optional<Report> Ledger::announce(Entry increment, const at::Tensor& total,
-                                       std::string_view name, bool repair) {
+Ledger::Entry Ledger::open(const at::Tensor& increment, const at::Tensor& total) {
+  Entry entry{Identity(increment)};
+  if (!total.defined() && increment.is_contiguous()) {  // Autograd will take it over as it is.
+    const std::scoped_lock lock(mutex_);
+    total_.reset();
+    entry.snapshot = recycle(spare_);
+    entry.tally.emplace(entry.snapshot->begin(increment));
+  }
+  return entry;
+}
+
+std::optional<Report> Ledger::announce(Entry entry, const at::Tensor& total, std::string_view name,
+                                       bool repair) {
+  if (entry.tally) {
+    entry.tally->finish();
+  }
   const std::scoped_lock lock(mutex_);
   contended_ = contended_ || (thread_ && thread_ != std::this_thread::get_id());
   thread_ = std::this_thread::get_id();
-  increment_ = std::move(increment);
+  increment_ = std::move(entry.identity);
+  increment_parity_ = std::move(entry.parity);
+  increment_snapshot_ = std::move(entry.snapshot);
   return verify(total, name, repair);
 }
 
 void Ledger::accumulated(const at::Tensor& increment, const at::Tensor& total) {
   const std::scoped_lock lock(mutex_);
-  auto [identity, parity, snapshot] = std::exchange(increment_, {});
+  auto parity = std::exchange(increment_parity_, nullptr);
+  auto snapshot = std::exchange(increment_snapshot_, nullptr);
   if (!increment.defined() || !total.defined() || !is_checkable(increment) ||
       !is_checkable(total)) {
     total_.reset();
     return;
   }
-  const bool ours = identity.is_after(0, increment);
+  const bool ours = increment_.is_after(0, increment);
   const bool taken_over = ours && total.const_data_ptr() == increment.const_data_ptr();
   if (taken_over) {
     total_parity_ = std::move(parity);
@@ -53,11 +70,13 @@ void Ledger::accumulated(const at::Tensor& increment, const at::Tensor& total) {
   } else {
     total_parity_.reset();
   }
-  if (taken_over && snapshot) {
-    total_ = std::move(snapshot);
+  total_ = std::move(snapshot);
+  if (taken_over && total_) {
     total_->pass_to(total);
   } else {
-    total_.emplace().take(total);
+    total_.reset();
+    total_ = recycle(spare_);
+    total_->take(total);
   }
 }
 

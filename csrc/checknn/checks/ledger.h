@@ -20,15 +20,18 @@ class Ledger {
     std::optional<Report> report;
   };
 
-  // A checked increment, with its parities and checksums if they came for free.
+  // An increment, with what its check gives for free.
   struct Entry {
     Identity identity = {};
     std::shared_ptr<Encoding> parity = nullptr;
-    std::optional<Snapshot> snapshot = std::nullopt;
+    std::shared_ptr<Snapshot> snapshot = nullptr;
+    std::optional<Tally> tally = std::nullopt;  // Of the snapshot, for the check to take.
   };
 
-  // The increment is on its way to `total`, which may be undefined.
-  std::optional<Report> announce(Entry increment, const at::Tensor& total, std::string_view name,
+  // `increment` is about to be checked, on its way to `total`, which may be undefined.
+  Entry open(const at::Tensor& increment, const at::Tensor& total);
+  // It has been checked.
+  std::optional<Report> announce(Entry entry, const at::Tensor& total, std::string_view name,
                                  bool repair);
   // Autograd has added `increment` to the gradient, giving `total`.
   void accumulated(const at::Tensor& increment, const at::Tensor& total);
@@ -45,8 +48,11 @@ class Ledger {
   std::optional<Report> verify(const at::Tensor& total, std::string_view name, bool repair);
 
   std::mutex mutex_;
-  Entry increment_;
-  std::optional<Snapshot> total_;
+  Identity increment_;
+  std::shared_ptr<Encoding> increment_parity_;
+  std::shared_ptr<Snapshot> increment_snapshot_;
+  std::shared_ptr<Snapshot> total_;
+  std::shared_ptr<Snapshot> spare_;
   std::shared_ptr<Encoding> total_parity_;
   int64_t additions_ = 0;
   std::optional<std::thread::id> thread_;

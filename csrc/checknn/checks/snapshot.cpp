@@ -40,4 +40,11 @@ Snapshot::Finding Snapshot::verify(const at::Tensor& tensor, std::string_view na
   return {State::faulty, std::move(report), burst};
 }
 
+const std::shared_ptr<Snapshot>& recycle(std::shared_ptr<Snapshot>& spare) {
+  if (spare.use_count() != 1) {
+    spare = std::make_shared<Snapshot>();
+  }
+  return spare;
+}
+
 }  // namespace checknn::detail

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <memory>
+
 #include "checknn/checks/memory.h"
 
 namespace checknn::detail {
@@ -32,5 +34,8 @@ class Snapshot {
   Identity identity_;
   Checksums checksums_;
 };
+
+// A snapshot to take: `spare` if nobody else holds it, and otherwise a new one, which replaces it.
+const std::shared_ptr<Snapshot>& recycle(std::shared_ptr<Snapshot>& spare);
 
 }  // namespace checknn::detail

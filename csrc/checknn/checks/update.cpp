@@ -138,6 +138,14 @@ UpdateCheck::Pending UpdateCheck::prepare(Step step) {
   Pending pending;
   Before& before = pending.before;
   before.weight = {parameter.tensor, audit(guard, slot.value, parameter.tensor, known)};
+  for (const std::string& name : buffer_names(step.rule)) {
+    const at::Tensor& buffer = step.buffers[name];
+    before.buffers.push_back(
+        is_like(parameter.tensor, buffer)
+            ? Coded{buffer, audit(guard, buffer_of(parameter, name), buffer, true)}
+            : Coded{});
+  }
+  // The gradient comes last, because Adam's prediction reads it again.
   auto balance = slot.gradient.close(step.gradient, parameter.name, guard.repairs());
   if (balance.report) {
     guard.resolve(*balance.report);
@@ -147,13 +155,6 @@ UpdateCheck::Pending UpdateCheck::prepare(Step step) {
     if (!balance.parity || balance.parity->code != guard.code()) {
       before.gradient = {step.gradient, std::make_shared<Encoding>(
                                             encode(as_matrix(step.gradient), guard.code()))};
-    }
-    for (const std::string& name : buffer_names(step.rule)) {
-      const at::Tensor& buffer = step.buffers[name];
-      before.buffers.push_back(
-          is_like(parameter.tensor, buffer)
-              ? Coded{buffer, audit(guard, buffer_of(parameter, name), buffer, true)}
-              : Coded{});
     }
     pending.gradient = Identity(step.gradient);
     pending.buffers = predict_buffers(step.rule, before);

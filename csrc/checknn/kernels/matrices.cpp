@@ -77,7 +77,15 @@ Tiling::Tile Tiling::operator[](int64_t index) const {
 }
 
 int64_t tile_height(int64_t rows, bool contiguous_rows) {
-  return std::clamp<int64_t>(rows, 1, contiguous_rows ? 16 : 256);
+  constexpr int64_t kFewest = 16;
+  constexpr int64_t kMost = 256;
+  if (contiguous_rows || rows <= kFewest) {
+    return std::clamp<int64_t>(rows, 1, kFewest);
+  }
+  // Tall tiles are few, so each thread gets the same number of them, all of a height.
+  const int64_t threads = at::get_num_threads();
+  const int64_t tiles = divide_up(rows, kMost * threads) * threads;
+  return std::clamp(divide_up(rows, tiles * kFewest) * kFewest, kMost / 4, kMost);
 }
 
 }  // namespace checknn::detail

@@ -94,6 +94,8 @@ void PatchReader::copy_band(int64_t item, int64_t first_row, T* out) const {
   const Slide down = patches_.down;
   const Slide along = patches_.along;
   const int64_t step = along.stride * strides[4];
+  constexpr int64_t kLine = 64 / sizeof(Stored);
+  constexpr int64_t kChannelsAhead = 2;  // Each channel's rows lie in another page.
   const int64_t plane_size = height_ * width_;
   const int64_t channel_size = phases_down_ * phases_along_ * plane_size;
   const Stored* image = patches_.image.const_data_ptr<Stored>() + item / sizes[1] * strides[0] +
@@ -116,6 +118,9 @@ void PatchReader::copy_band(int64_t item, int64_t first_row, T* out) const {
         const Stored* from = image + channel * strides[2] + (top + y * down.stride) * strides[3] +
                              (left + first_x * along.stride) * strides[4];
         T* to = out + channel * channel_size + plane * plane_size + y * width_ + first_x;
+        for (int64_t x = 0; x < count * step && step <= kLine; x += kLine) {
+          __builtin_prefetch(from + x + kChannelsAhead * strides[2]);
+        }
         copy_run(from, step, count, to);
       }
     }

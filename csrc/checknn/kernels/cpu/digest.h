@@ -38,14 +38,17 @@ template <int64_t kPages>
 void digest_pages(const std::byte* data, int64_t stripes, const uint64_t* keys, Digest* digests) {
   Words sums[kPages] = {};
   Words parities[kPages][kParts] = {};
-  for (int64_t offset = 0; offset < stripes * kStripeBytes; offset += kStripeBytes) {
+  for (const uint64_t* end = keys + stripes * kStripeWords; keys < end;) {
     unrolled<kParts>([&](int64_t part) {
-      const Words key = load_words(keys + offset / 8 + part * kLanes);
+      const Words key = load_words(keys);
       unrolled<kPages>([&](int64_t page) {
-        const Words words = load_words(data + page * kPageBytes + offset + part * sizeof(Words));
-        parities[page][part] ^= words;
-        sums[page] += (words ^ key) + product_of_halves(words ^ key);
+        const Words words = load_words(data + page * kPageBytes);
+        const Words keyed = words ^ key;
+        parities[page][part] = in_register(parities[page][part] ^ words);
+        sums[page] = in_register(sums[page] + (keyed + product_of_halves(keyed)));
       });
+      keys += kLanes;
+      data += sizeof(Words);
     });
   }
   unrolled<kPages>([&](int64_t page) {

@@ -82,7 +82,7 @@ C10_ALWAYS_INLINE Vec<Accumulator<Stored>> widen(const Stored* data, int64_t cou
   return Vec<T>::loadu(lanes);
 }
 
-// Keeps the compiler from loading a vector again for each instruction that uses it.
+// Keeps the compiler from leaving a vector in memory, to load it for each instruction that uses it.
 template <class Vector>
 C10_ALWAYS_INLINE Vector in_register(Vector vector) {
 #ifdef CPU_CAPABILITY_AVX2
