@@ -120,9 +120,8 @@ def rows() -> Iterator[Row]:
     )
     yield Row("One thread: Tanh 256×1024", None, one_thread(workloads.tanh))
     yield Row("One thread: SGD step", None, one_thread(workloads.training, workloads.SGD))
-    for name, (optimizer, _) in OPTIMIZERS.items():
-        reading = timed(workloads.reading_around_the_step, optimizer)
-        yield Row(f"Floor: no check, only reading, {name}", None, reading)
+    unverified = timed(workloads.training_without_the_update, workloads.SGD)
+    yield Row("Without the update check: SGD step", None, unverified)
 
 
 def plot(results: list[tuple[Row, Result]], path: Path) -> None:

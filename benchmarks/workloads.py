@@ -99,20 +99,10 @@ def replicated_training(make_optimizer: MakeOptimizer) -> Contenders:
     return {**training(make_optimizer), "twice": twice}
 
 
-def reading_around_the_step(make_optimizer: MakeOptimizer) -> Contenders:
-    """A floor for any exact check of an update. It only sums what the step reads and writes."""
-    reader = Trainer(make_optimizer)
-
-    @torch.no_grad()
-    def read(gradients: bool, *_arguments: object) -> None:
-        for parameter in reversed([*reader.model.parameters()]):
-            buffers = reader.optimizer.state[parameter].values()
-            for tensor in (parameter, *buffers, *([parameter.grad] if gradients else [])):
-                tensor.sum()
-
-    reader.optimizer.register_step_pre_hook(functools.partial(read, True))
-    reader.optimizer.register_step_post_hook(functools.partial(read, False))
-    return {"plain": Trainer(make_optimizer), "checknn": reader}
+def training_without_the_update(make_optimizer: MakeOptimizer) -> Contenders:
+    plain, checked = Trainer(make_optimizer), Trainer(make_optimizer)
+    checknn.protect(checked.model)
+    return {"plain": plain, "checknn": checked}
 
 
 def demo_epoch() -> Contenders:

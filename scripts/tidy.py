@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 def main() -> None:
     folder = Path(sys.argv[1])
     commands = json.loads((folder / "compile_commands.json").read_text())
-    # The kernels are one source. The AVX2 build covers all of it but a few portable lines.
+    # The kernels are one source, and the other two builds cover every line of it.
     kept = [entry for entry in commands if "CPU_CAPABILITY_AVX512" not in entry["command"]]
     (folder / "tidy").mkdir(exist_ok=True)
     (folder / "tidy/compile_commands.json").write_text(json.dumps(kept))

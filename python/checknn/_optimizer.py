@@ -15,6 +15,7 @@ from ._guard import Guard
 from ._parameters import Guarded, guarded, local, walk
 
 _Rule = _C.SgdRule | _C.AdamRule | _C.UnknownRule
+_Step = tuple[list[Guarded], Tensor | None, _Rule, dict[str, Tensor]]
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 _BUFFERS = ("momentum_buffer", "exp_avg", "exp_avg_sq", "max_exp_avg_sq")
 
@@ -51,7 +52,8 @@ class _Watcher:
             self._models.append(model)
         self._agreement.serve(monitor)
         self._find_owners(optimizer)
-        _C.attend([owner for _, p in _parameters(optimizer) for owner in self._owners_of(p)])
+        for _, parameter in _parameters(optimizer):
+            _C.attend(self._owners_of(optimizer, parameter))
 
     def _find_owners(self, optimizer: Optimizer) -> None:
         self._owners = {}
@@ -65,8 +67,11 @@ class _Watcher:
                 outsider = Guard("a parameter outside the model", None, self._monitor)
                 self._owners[parameter] = [(outsider, "weight")]
 
-    def _owners_of(self, parameter: Tensor) -> list[Guarded]:
-        return [guarded(guard, name, parameter) for guard, name in self._owners[parameter]]
+    def _owners_of(self, optimizer: Optimizer, parameter: Tensor) -> list[Guarded]:
+        if (owners := self._owners.get(parameter)) is None:  # The optimizer has been given more.
+            self._find_owners(optimizer)
+            owners = self._owners[parameter]
+        return [guarded(guard, name, parameter) for guard, name in owners]
 
     def _pre_hook(
         self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -98,20 +103,7 @@ class _Watcher:
         ]
         if self._kind and getattr(optimizer, "found_inf", False):  # A fused step will skip itself.
             chosen = []
-        if any(parameter not in self._owners for _, parameter in chosen):
-            self._find_owners(optimizer)
-        rules: dict[
-            tuple[int, float, int], _Rule
-        ] = {}  # Parameters of a group mostly share theirs.
-        steps = []
-        for group, parameter in chosen:
-            state = optimizer.state.get(parameter, {})
-            number = float(state.get("step", 0)) + 1 if self._kind is Adam else 0
-            key = (id(group), number, parameter.element_size())
-            if key not in rules:
-                rules[key] = self._rule(optimizer, group, parameter, number)
-            gradient = None if parameter.grad is None else local(parameter.grad)
-            steps.append((self._owners_of(parameter), gradient, rules[key], _buffers(state)))
+        steps = list(self._describe(optimizer, chosen))
         with self._agreement:
             self._check.before(steps)
         self._stepping = [parameter for _, parameter in chosen]
@@ -125,6 +117,19 @@ class _Watcher:
         stepping, self._stepping = self._stepping or [], None
         with self._agreement:
             self._check.after([_buffers(optimizer.state.get(each, {})) for each in stepping])
+
+    def _describe(
+        self, optimizer: Optimizer, chosen: list[tuple[dict[str, Any], Tensor]]
+    ) -> Iterator[_Step]:
+        rules: dict[tuple[int, float, int], _Rule] = {}  # A group's parameters mostly share one.
+        for group, parameter in chosen:
+            state = optimizer.state.get(parameter, {})
+            step = float(state.get("step", 0)) + 1 if self._kind is Adam else 0
+            key = (id(group), step, parameter.element_size())
+            if key not in rules:
+                rules[key] = self._rule(optimizer, group, parameter, step)
+            gradient = None if parameter.grad is None else local(parameter.grad)
+            yield self._owners_of(optimizer, parameter), gradient, rules[key], _buffers(state)
 
     def _rule(
         self, optimizer: Optimizer, group: dict[str, Any], parameter: Tensor, step: float

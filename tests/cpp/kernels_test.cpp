@@ -138,14 +138,14 @@ TEST_P(Kernels, ChecksumsTakenOnTheWayAreTheSame) {
     const auto matrix = pick(0, 1) == 0 ? x : x.t();
     const detail::Bytes bytes(static_cast<const std::byte*>(x.const_data_ptr()), x.nbytes());
     detail::Checksums found;
-    detail::Tally tally(found, bytes);
+    detail::Hasher hasher(found, bytes);
     if (trial % 3 == 0) {
-      curve.compare(matrix, {}, matrix, &tally);
+      curve.compare(matrix, {}, matrix, &hasher);
     } else {
       // The second reads other memory, so that all is left to `finish`.
-      detail::encode(Matrices::rows_of(trial % 3 == 1 ? matrix : matrix.clone()), Code(), &tally);
+      detail::encode(Matrices::rows_of(trial % 3 == 1 ? matrix : matrix.clone()), Code(), &hasher);
     }
-    tally.finish();
+    hasher.finish();
     detail::Checksums expected;
     expected.take(bytes);
     EXPECT_EQ(found.words(), expected.words());

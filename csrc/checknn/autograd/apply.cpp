@@ -41,7 +41,7 @@ at::Tensor apply_directly(const Site& site, const SharedOperation& operation,
     const Unobserved unobserved;
     Handover handover(guard, output);
     check_forward(guard, *operation, operands, weights, output, unobserved.outside(),
-                  handover.tally());
+                  handover.hasher());
     of_output = handover.finish();
   }
   if (node && output.is_floating_point()) {

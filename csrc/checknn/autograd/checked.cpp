@@ -99,7 +99,7 @@ at::Tensor compute(const Operation& operation, const Operands& operands) {
 
 void check_forward(Guard& guard, const Operation& operation, const Operands& operands,
                    Weights& weights, const at::Tensor& output,
-                   c10::impl::LocalDispatchKeySet outside, Tally* tally) {
+                   c10::impl::LocalDispatchKeySet outside, Hasher* hasher) {
   if (!is_checkable(output)) {
     guard.skip("a result that is not a dense tensor of real numbers");
     return;
@@ -107,7 +107,7 @@ void check_forward(Guard& guard, const Operation& operation, const Operands& ope
   const auto run_again = [&] {
     return repeat(outside, [&] { return compute(operation, operands); });
   };
-  operation.check_forward(Result(guard, Stage::forward, "output", output, run_again, tally),
+  operation.check_forward(Result(guard, Stage::forward, "output", output, run_again, hasher),
                           operands, weights);
 }
 
@@ -148,7 +148,7 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
       Slot* slot = ledger[of].defined() ? (of == kWeight ? slots.weight : slots.bias) : nullptr;
       auto entry = slot ? slot->gradient.open(slice[of], ledger[of].grad()) : Ledger::Entry();
       const Result result(guard, stage, name, slice[of], run_again,
-                          entry.tally ? &*entry.tally : nullptr);
+                          entry.hasher ? &*entry.hasher : nullptr);
       entry.parity =
           operation.check_gradient(of, result, delta, operands, weights, slot != nullptr);
       if (slot != nullptr) {

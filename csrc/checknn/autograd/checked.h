@@ -34,7 +34,7 @@ at::Tensor compute(const Operation& operation, const Operands& operands);
 // Checks an output. `outside` is the state in which the operation ran.
 void check_forward(Guard& guard, const Operation& operation, const Operands& operands,
                    Weights& weights, const at::Tensor& output,
-                   c10::impl::LocalDispatchKeySet outside, Tally* tally = nullptr);
+                   c10::impl::LocalDispatchKeySet outside, Hasher* hasher = nullptr);
 
 // Computes and checks the gradients. They are differentiable if grad mode is on. Those that
 // `ledger` marks go straight to a parameter's .grad, and are entered in its ledger.

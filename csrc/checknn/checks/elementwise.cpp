@@ -49,14 +49,14 @@ Screening screening_of(const at::Tensor& syndromes, const at::Tensor& thresholds
 class ElementwiseCheck final : public Check {
  public:
   ElementwiseCheck(const Result& result, const Elementwise& claim)
-      : claim_(claim), code_(result.guard.code()), tally_(result.tally) {}
+      : claim_(claim), code_(result.guard.code()), hasher_(result.hasher) {}
 
   // By linearity, YΓᵀ − (ΣAᵢSⁱ)Γᵀ = (Y − ΣAᵢSⁱ)Γᵀ. Subtracting first lets each element's rounding
   // be taken off before it can pile up in a parity. On a healthy machine nothing is left, and the
   // vector kernel finds that without applying Γ to zeros.
   Screening screen(const at::Tensor& result) override {
     if (claim_.method == Method::taylor && !uses_reference(result.device().type())) {
-      const unsigned flags = claim_.curve.compare(claim_.x, claim_.factor, result, tally_);
+      const unsigned flags = claim_.curve.compare(claim_.x, claim_.factor, result, hasher_);
       if ((flags & kBeyondMargin) == 0) {
         Screening screening;
         screening.unchecked = (flags & kNonFiniteOperand) == 0 ? 0 : count_unchecked();
@@ -130,7 +130,7 @@ class ElementwiseCheck final : public Check {
 
   const Elementwise& claim_;
   Code code_;
-  Tally* tally_;
+  Hasher* hasher_;
 };
 
 class RerunCheck final : public Check {

@@ -41,12 +41,12 @@ Handover::Handover(Guard& guard, const at::Tensor& output) {
     return;
   }
   snapshot_ = std::move(outputs.oldest());
-  tally_.emplace(recycle(snapshot_)->begin(output));
+  hasher_.emplace(recycle(snapshot_)->begin(output));
 }
 
 SharedSnapshot Handover::finish() {
-  if (tally_) {
-    tally_->finish();
+  if (hasher_) {
+    hasher_->finish();
     outputs.oldest() = snapshot_;
     ++outputs.count;
   }

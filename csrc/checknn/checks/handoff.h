@@ -14,14 +14,14 @@ class Handover {
  public:
   Handover(Guard& guard, const at::Tensor& output);
 
-  // For the output's check to take. Null if the output cannot be watched.
-  Tally* tally() { return tally_ ? &*tally_ : nullptr; }
+  // For the output's check. Null if the output cannot be watched.
+  Hasher* hasher() { return hasher_ ? &*hasher_ : nullptr; }
   // Once the output is verified. Gives its snapshot, or null.
   SharedSnapshot finish();
 
  private:
   std::shared_ptr<Snapshot> snapshot_;
-  std::optional<Tally> tally_;
+  std::optional<Hasher> hasher_;
 };
 
 // Verifies an input, if a checked layer left it and nothing has openly changed it since. Gives its

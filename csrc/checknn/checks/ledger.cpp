@@ -30,15 +30,15 @@ Ledger::Entry Ledger::open(const at::Tensor& increment, const at::Tensor& total)
     const std::scoped_lock lock(mutex_);
     total_.reset();
     entry.snapshot = recycle(spare_);
-    entry.tally.emplace(entry.snapshot->begin(increment));
+    entry.hasher.emplace(entry.snapshot->begin(increment));
   }
   return entry;
 }
 
 std::optional<Report> Ledger::announce(Entry entry, const at::Tensor& total, std::string_view name,
                                        bool repair) {
-  if (entry.tally) {
-    entry.tally->finish();
+  if (entry.hasher) {
+    entry.hasher->finish();
   }
   const std::scoped_lock lock(mutex_);
   contended_ = contended_ || (thread_ && thread_ != std::this_thread::get_id());

@@ -25,7 +25,7 @@ class Ledger {
     Identity identity = {};
     std::shared_ptr<Encoding> parity = nullptr;
     std::shared_ptr<Snapshot> snapshot = nullptr;
-    std::optional<Tally> tally = std::nullopt;  // Of the snapshot, for the check to take.
+    std::optional<Hasher> hasher = std::nullopt;  // Takes the snapshot during the check.
   };
 
   // `increment` is about to be checked, on its way to `total`, which may be undefined.

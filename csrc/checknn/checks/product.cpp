@@ -58,7 +58,7 @@ class ProductCheck final : public Check {
  public:
   ProductCheck(const Result& result, const Product& product, bool keep_parities)
       : product_(product),
-        tally_(result.tally),
+        hasher_(result.hasher),
         keep_parities_(keep_parities),
         narrow_(result.tensor.element_size() == 2),
         stored_(precision_of(result.tensor.scalar_type())),
@@ -88,7 +88,7 @@ class ProductCheck final : public Check {
     const Matrices matrices = product_.layout(result);
     observed_ = keep_parities_ ? std::make_shared<Encoding>(matrices, product_.code) : nullptr;
     return detail::screen({product_.left, *right_, bias_.get(), matrices}, tolerance(),
-                          observed_.get(), tally_);
+                          observed_.get(), hasher_);
   }
 
   Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
@@ -173,7 +173,7 @@ class ProductCheck final : public Check {
   }
 
   const Product& product_;
-  Tally* tally_;
+  Hasher* hasher_;
   bool keep_parities_;
   bool narrow_;
   Precision stored_;

@@ -14,7 +14,7 @@ void Snapshot::take(const at::Tensor& tensor) {
   checksums_.take(Memory(tensor).bytes());
 }
 
-Tally Snapshot::begin(const at::Tensor& tensor) {
+Hasher Snapshot::begin(const at::Tensor& tensor) {
   identity_ = Identity(tensor);
   return {checksums_, Memory(tensor).bytes()};
 }

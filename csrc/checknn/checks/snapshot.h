@@ -19,9 +19,8 @@ class Snapshot {
   };
 
   void take(const at::Tensor& tensor);
-  // The same, but on the way, for a dense tensor on the CPU. It is taken once the tally is
-  // finished.
-  Tally begin(const at::Tensor& tensor);
+  // The same for a dense tensor on the CPU, but it is complete only once the hasher has finished.
+  Hasher begin(const at::Tensor& tensor);
   // Follows another tensor, which has taken over this one's memory.
   void pass_to(const at::Tensor& tensor) { identity_ = Identity(tensor); }
   const Identity& identity() const { return identity_; }

@@ -210,8 +210,8 @@ bool Stored::has_same_values(const at::Tensor& tensor) const {
 }
 
 std::shared_ptr<const Encoding> Stored::keep(const Key& key, const at::Tensor& tensor,
-                                             const Matrices& matrices, Tally* tally) {
-  auto encoding = std::make_shared<Encoding>(encode(matrices, key.code, tally));
+                                             const Matrices& matrices, Hasher* hasher) {
+  auto encoding = std::make_shared<Encoding>(encode(matrices, key.code, hasher));
   if (key.arrangement != Arrangement::rows) {
     encoding->norms.reset();  // Only the update check reads them.
   }
@@ -250,10 +250,10 @@ std::shared_ptr<const Encoding> Stored::adopt_and_encode(const at::Tensor& tenso
       identity_ && identity_->is_memory_of(tensor) ? std::move(kept_) : std::vector<Kept>();
   const Key key(tensor, Arrangement::rows, code);
   const Memory memory(tensor);
-  Tally tally(checksums_, memory.bytes());
+  Hasher hasher(checksums_, memory.bytes());
   bind(tensor, memory);
-  auto encoding = keep(key, tensor, make(), &tally);
-  tally.finish();
+  auto encoding = keep(key, tensor, make(), &hasher);
+  hasher.finish();
   expects_update_ = just_taken_ = false;
 
   // Made now, they find the tensor in the cache, and need no pass of their own to verify it.

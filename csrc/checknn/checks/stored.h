@@ -103,7 +103,7 @@ class Stored {
   void take(const at::Tensor& tensor);
   void bind(const at::Tensor& tensor, const Memory& memory);
   std::shared_ptr<const Encoding> keep(const Key& key, const at::Tensor& tensor,
-                                       const Matrices& matrices, Tally* tally = nullptr);
+                                       const Matrices& matrices, Hasher* hasher = nullptr);
   Outcome examine(const at::Tensor& tensor, const Circumstances& circumstances);
   Outcome judge(const at::Tensor& tensor, const Memory& memory, const std::vector<int64_t>& damaged,
                 const Circumstances& circumstances);

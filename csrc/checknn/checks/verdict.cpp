@@ -127,8 +127,8 @@ std::string advice(const Report& report, bool tried_to_repair) {
 }  // namespace
 
 Result::Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run,
-               Tally* tally)
-    : guard(guard), stage(stage), name(name), tensor(tensor), tally(tally), run_(run) {
+               Hasher* hasher)
+    : guard(guard), stage(stage), name(name), tensor(tensor), hasher(hasher), run_(run) {
   guard.seam().pass(stage, name, tensor);
 }
 
@@ -139,8 +139,8 @@ at::Tensor Result::run_again() const {
 }
 
 const at::Tensor& Result::to_mend() const {
-  if (tally != nullptr) {
-    tally->start_over();
+  if (hasher != nullptr) {
+    hasher->start_over();
   }
   return tensor;
 }

@@ -14,7 +14,7 @@ class Result {
 
   // Passes the tensor through the layer's seam.
   Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run,
-         Tally* tally = nullptr);
+         Hasher* hasher = nullptr);
 
   at::Tensor run_again() const;
   // The tensor, to write a repair into.
@@ -24,7 +24,7 @@ class Result {
   const Stage stage;
   const std::string_view name;
   const at::Tensor& tensor;
-  Tally* const tally;  // Of the tensor, for the screen to take on its way. May be null.
+  Hasher* const hasher;  // The screen shows it the tensor on the way. May be null.
 
  private:
   Run run_;

@@ -80,7 +80,7 @@ bool Checksums::is_hash_of(int64_t page, uint64_t hash) const {
   return hash == words_[page] || hash == words_[copy_index(page)];
 }
 
-void Checksums::take(Bytes data) { Tally(*this, data).finish(); }
+void Checksums::take(Bytes data) { Hasher(*this, data).finish(); }
 
 void Checksums::retake(Bytes data, int64_t page) { store(page, digest_of(page_of(data, page))); }
 
@@ -160,31 +160,34 @@ std::optional<std::vector<Checksums::Flip>> Checksums::solve(Bytes data, int64_t
   return solution;
 }
 
-Tally::Tally(Checksums& checksums, Bytes data) : checksums_(checksums), data_(data) {
+Hasher::Hasher(Checksums& checksums, Bytes data) : checksums_(checksums), data_(data) {
   checksums.bytes_ = std::ssize(data);
   checksums.words_.resize(checksums.pages() * kWordsPerPage);
   start_over();
 }
 
-void Tally::start_over() { taken_.assign(checksums_.pages(), false); }
+void Hasher::start_over() { taken_.assign(checksums_.pages(), false); }
 
-void Tally::take_pages(int64_t first, int64_t end) {
+void Hasher::take_pages(int64_t first, int64_t end) {
   for_each_digest(data_, first, end, [&](int64_t page, const Digest& digest) {
     checksums_.store(page, digest);
     taken_[page] = true;
   });
 }
 
-void Tally::take(Bytes stretch) {
+void Hasher::take(Bytes stretch) {
   const std::less<const std::byte*> is_before;
   const std::byte* end = stretch.data() + stretch.size();
   if (!is_before(stretch.data(), data_.data()) && !is_before(data_.data() + data_.size(), end)) {
-    take_pages(divide_up(stretch.data() - data_.data(), kPageBytes),
-               divide_up(end - data_.data(), kPageBytes));
+    const auto page_after = [&](const std::byte* place) {
+      const int64_t runs = divide_up(place - data_.data(), kPagesAtOnce * kPageBytes);
+      return std::min(runs * kPagesAtOnce, checksums_.pages());
+    };
+    take_pages(page_after(stretch.data()), page_after(end));
   }
 }
 
-void Tally::finish() {
+void Hasher::finish() {
   const int64_t first = std::ranges::find(taken_, false) - taken_.begin();
   share_out(first, std::ssize(taken_), kPagesPerThread,
             [&](int64_t begin, int64_t end) { take_pages(begin, end); });

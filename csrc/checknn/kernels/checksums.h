@@ -52,7 +52,7 @@ class Checksums {
   std::span<std::byte> memory() { return std::as_writable_bytes(std::span(words_)); }
 
  private:
-  friend class Tally;
+  friend class Hasher;
 
   void store(int64_t page, const Digest& digest);
   bool is_hash_of(int64_t page, uint64_t hash) const;
@@ -65,11 +65,11 @@ class Checksums {
 };
 
 // Takes checksums on the way, while a kernel reads the same memory for its own ends.
-class Tally {
+class Hasher {
  public:
-  Tally(Checksums& checksums, Bytes data);
+  Hasher(Checksums& checksums, Bytes data);
 
-  // Takes the pages that begin in a stretch, if any do. Threads may each take their own stretch.
+  // Takes the runs of pages that begin in a stretch, if any do. Each thread may take its own.
   void take(Bytes stretch);
   // For when the data is about to change.
   void start_over();

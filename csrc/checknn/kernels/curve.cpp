@@ -82,7 +82,7 @@ at::Tensor Curve::series(const at::Tensor& x) const {
 }
 
 unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result,
-                        Tally* tally) const {
+                        Hasher* hasher) const {
   const at::Tensor results = result.is_non_overlapping_and_dense() ? result : result.contiguous();
   const at::Tensor inputs = aligned_with(results, x);
   const at::Tensor factors = aligned_with(results, factor);
@@ -102,8 +102,8 @@ unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor, const at:
       flags |= simd().compare({start(inputs), factors.defined() ? start(factors) : nullptr,
                                start(results), dtype, count},
                               shape_, table, allowed);
-      if (tally != nullptr) {  // Second, so that it is the slower loop that waits for memory.
-        tally->take(Bytes(start(results), count * size));
+      if (hasher != nullptr) {  // Second, so that it is the slower loop that waits for memory.
+        hasher->take(Bytes(start(results), count * size));
       }
     }
   });

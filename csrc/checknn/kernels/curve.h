@@ -32,9 +32,9 @@ class Curve {
   at::Tensor series(const at::Tensor& x) const;
 
   // Compares result with factor·series(x) in one pass on the CPU, and returns the flags of
-  // Simd::compare. The factor may be undefined. A tally of the result is taken on the way.
+  // Simd::compare. The factor may be undefined. A hasher is shown the result on the way.
   unsigned compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result,
-                   Tally* tally = nullptr) const;
+                   Hasher* hasher = nullptr) const;
 
  private:
   Function function_;

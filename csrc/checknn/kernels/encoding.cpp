@@ -96,13 +96,13 @@ std::vector<std::span<std::byte>> Encoding::memory() {
   return parts;
 }
 
-Encoding encode(const Matrices& matrices, const Code& code, Tally* tally) {
+Encoding encode(const Matrices& matrices, const Code& code, Hasher* hasher) {
   if (uses_reference(matrices.device())) {
     return reference::encode(matrices, code);
   }
   return encode_tiles(matrices, code, [&](const Tiling::Tile& tile) {
-    if (tally != nullptr) {
-      tally->take(matrices.share(tile.item, tile.first_row, tile.rows));
+    if (hasher != nullptr) {
+      hasher->take(matrices.share(tile.item, tile.first_row, tile.rows));
     }
     return matrices.lines(tile.item, tile.first_row, tile.rows);
   });

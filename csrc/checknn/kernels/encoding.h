@@ -31,8 +31,8 @@ struct Encoding {
   std::vector<double> windows;  // groups × parity blocks: the sum of all squares that enter each.
 };
 
-// X has one sample. A tally of its memory is taken on the way.
-Encoding encode(const Matrices& matrices, const Code& code, Tally* tally = nullptr);
+// X has one sample. A hasher is shown its memory on the way.
+Encoding encode(const Matrices& matrices, const Code& code, Hasher* hasher = nullptr);
 
 // The encoding of formula(X, Y), without forming it.
 Encoding encode(const Formula& formula, const Matrices& x, const Matrices& y, const Code& code);

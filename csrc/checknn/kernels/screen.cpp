@@ -156,7 +156,7 @@ Screening screen_tiles(const Tiling& tiling, int64_t grain,
 }
 
 Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Encoding* observed,
-                 Tally* tally) {
+                 Hasher* hasher) {
   const Matrices& result = equation.result;
   const Code& code = equation.right.code;
   const auto* matrices = std::get_if<Matrices>(&equation.left);
@@ -190,8 +190,8 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
       simd().project(matrices->lines(tile.item, tile.first_row, tile.rows), factors,
                      sides.predicted);
     }
-    if (tally != nullptr) {
-      tally->take(result.share(tile.item, tile.first_row, tile.rows));
+    if (hasher != nullptr) {
+      hasher->take(result.share(tile.item, tile.first_row, tile.rows));
     }
     encode_lines(result.lines(tile.item, tile.first_row, tile.rows), code, sides.observed);
     return sides;

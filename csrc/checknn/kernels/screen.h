@@ -46,9 +46,9 @@ struct ParityEquation {
 };
 
 // Compares CΓᵀ with A(BΓᵀ) + bias·Γᵀ, reading A and C once. On the way it keeps CΓᵀ in `observed`
-// and takes the tally of C, if given.
+// and shows C to the hasher, if they are given.
 Screening screen(const ParityEquation& equation, const Tolerance& tolerance,
-                 Encoding* observed = nullptr, Tally* tally = nullptr);
+                 Encoding* observed = nullptr, Hasher* hasher = nullptr);
 
 // The rows of A with these numbers.
 at::Tensor select_rows(const LeftOperand& left, const at::Tensor& rows);

@@ -23,7 +23,8 @@ template <class T, class Stored>
 C10_ALWAYS_INLINE void find_places(const Stored* inputs, int64_t count, Places<T>& places) {
   for_each_vector<T>(count, [&](int64_t i, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
     const Vec<T> x = read(inputs);
-    const Vec<T> inside = at::vec::clamp(x & (x == x), Vec<T>(-kTableReach), Vec<T>(kTableReach));
+    const Vec<T> number = x & (x.abs() >= Vec<T>(0));  // NaN must not index the table.
+    const Vec<T> inside = at::vec::clamp(number, Vec<T>(-kTableReach), Vec<T>(kTableReach));
     const Vec<T> segment = (inside * Vec<T>(kSegmentsPerUnit)).round();
     at::vec::convert_to_int_of_same_size(segment * Vec<T>(kTerms)).store(places.start + i);
     at::vec::fmadd(segment, Vec<T>(T{-1} / kSegmentsPerUnit), x).store(places.offset + i);
