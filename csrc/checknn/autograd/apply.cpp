@@ -12,10 +12,18 @@ namespace {
 
 using c10::DispatchKey;
 
+bool has_tangent(const at::Tensor& tensor) {
+  const auto* meta =
+      static_cast<torch::autograd::AutogradMeta*>(tensor.unsafeGetTensorImpl()->autograd_meta());
+  // Only a view can have a tangent without holding one. Asking is slow, so rule it out first.
+  return meta != nullptr && (meta->fw_grad_ || meta->is_view_) &&
+         tensor._fw_grad(/*level=*/0).defined();
+}
+
 // Whether we can read the operands, and no function transform or tangent is involved.
 bool are_plain(const Operands& operands, c10::DispatchKeySet included) {
   const auto plain = [](const at::Tensor& tensor) {
-    return !tensor.defined() || (is_checkable(tensor) && !tensor._fw_grad(/*level=*/0).defined());
+    return !tensor.defined() || (is_checkable(tensor) && !has_tangent(tensor));
   };
   return !included.has(DispatchKey::FuncTorchDynamicLayerFrontMode) && plain(operands.input) &&
          plain(operands.weight) && plain(operands.bias);
@@ -70,7 +78,7 @@ at::Tensor apply_transformed(const Site& site, const SharedOperation& operation,
           check_forward(guard, *operation, plain, weights, slice[3], unobserved.outside());
         });
   }
-  if (output._fw_grad(/*level=*/0).defined()) {
+  if (has_tangent(output)) {
     guard.skip("a forward-mode tangent");
   }
   if (const auto node =

@@ -100,7 +100,7 @@ void PatchReader::copy_band(int64_t item, int64_t first_row, T* out) const {
   const int64_t channel_size = phases_down_ * phases_along_ * plane_size;
   const Stored* image = patches_.image.const_data_ptr<Stored>() + item / sizes[1] * strides[0] +
                         item % sizes[1] * strides[1];
-  std::fill_n(out, sizes[2] * channel_size + kVectorLines, T{0});
+  std::fill_n(out + sizes[2] * channel_size, kVectorLines, T{0});
 
   // The values of i in [0, count) for which start + i·stride lies in [0, size).
   const auto inside = [](int64_t start, int64_t stride, int64_t size, int64_t count) {
@@ -113,15 +113,16 @@ void PatchReader::copy_band(int64_t item, int64_t first_row, T* out) const {
     const auto [first_y, end_y] = inside(top, down.stride, sizes[3], height_);
     const auto [first_x, end_x] = inside(left, along.stride, sizes[4], width_);
     const int64_t count = end_x - first_x;
-    for (int64_t channel = 0; channel < sizes[2] && count > 0; ++channel) {
-      for (int64_t y = first_y; y < end_y; ++y) {
+    for (int64_t channel = 0; channel < sizes[2]; ++channel) {
+      T* pixels = out + channel * channel_size + plane * plane_size;
+      std::fill_n(pixels, plane_size, T{0});
+      for (int64_t y = first_y; y < end_y && count > 0; ++y) {
         const Stored* from = image + channel * strides[2] + (top + y * down.stride) * strides[3] +
                              (left + first_x * along.stride) * strides[4];
-        T* to = out + channel * channel_size + plane * plane_size + y * width_ + first_x;
         for (int64_t x = 0; x < count * step && step <= kLine; x += kLine) {
           __builtin_prefetch(from + x + kChannelsAhead * strides[2]);
         }
-        copy_run(from, step, count, to);
+        copy_run(from, step, count, pixels + y * width_ + first_x);
       }
     }
   }

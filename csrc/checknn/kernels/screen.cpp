@@ -142,6 +142,10 @@ void Screening::merge(const Screening& other) {
 Screening screen_tiles(const Tiling& tiling, int64_t grain,
                        c10::function_ref<void(const Tiling::Tile&, Screening&)> screen_tile) {
   Screening screening;
+  if (tiling.count() == 1) {
+    screen_tile(tiling[0], screening);
+    return screening;
+  }
   std::mutex mutex;
   share_out(0, tiling.count(), grain, [&](int64_t begin, int64_t end) {
     Screening share;

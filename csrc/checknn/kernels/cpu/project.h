@@ -222,6 +222,7 @@ template <class Stored>
 void project_as(const Lines& lines, const Factors& factors, const Sums& sums) {
   const auto* data = static_cast<const Stored*>(lines.data);
   const int64_t period = factors.period > 0 ? factors.period : lines.length;
+  const int64_t passes = (factors.rows + kMostRows - 1) / kMostRows;
   const bool repeats_at_once = are_contiguous(lines) && period <= kChunk;
   for (int64_t line = 0; line < lines.count; line += kTile) {
     for (int64_t first = 0, length = 0; first < lines.length; first += length) {
@@ -239,11 +240,13 @@ void project_as(const Lines& lines, const Factors& factors, const Sums& sums) {
       } else {
         block.data += first * lines.step;
       }
-      for (int64_t row = 0; row < factors.rows; row += kMostRows) {
+      // The passes share the rows evenly, because one with few rows takes as long as a full one.
+      for (int64_t row = 0, rows = 0, left = passes; left > 0; row += rows, --left) {
+        rows = left == 1 ? factors.rows - row : (factors.rows - row) / left;
         block.factors.data =
             static_cast<const Accumulator<Stored>*>(factors.data) + row * factors.stride + column;
         block.sums.products = out.products + row * sums.stride + line;
-        project_rows<kMostRows>(block, factors.rows - row, /*squares=*/row == 0);
+        project_rows<kMostRows>(block, rows, /*squares=*/row == 0);
       }
     }
   }
