@@ -137,12 +137,12 @@ void PatchReader::project(const Tiling::Tile& tile, const Factors& factors,
   const int64_t sum_count = (factors.rows + 1) * count;
   const int64_t pixel_count =
       patches_.image.size(2) * phases_down_ * phases_along_ * height_ * width_ + kVectorLines;
-  auto* buffer =
-      reinterpret_cast<double*>(line_scratch((sum_count + pixel_count) * sizeof(double)));
+  const auto dtype = patches_.image.scalar_type();
+  auto* buffer = reinterpret_cast<double*>(line_scratch(
+      sum_count * sizeof(double) + pixel_count * c10::elementSize(accumulator_of(dtype))));
   std::fill_n(buffer, sum_count, 0.0);
   void* pixels = buffer + sum_count;
 
-  const auto dtype = patches_.image.scalar_type();
   AT_DISPATCH_FLOATING_TYPES_AND2(at::kBFloat16, at::kHalf, dtype, "copy_band", [&] {
     copy_band<scalar_t>(tile.item, tile.first_row / positions,
                         static_cast<at::opmath_type<scalar_t>*>(pixels));

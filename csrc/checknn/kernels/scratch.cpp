@@ -1,5 +1,6 @@
 #include "checknn/kernels/scratch.h"
 
+#include <algorithm>
 #include <array>
 #include <vector>
 
@@ -14,8 +15,11 @@ double* tile_scratch(int64_t count) {
 std::byte* line_scratch(int64_t bytes) {
   struct alignas(64) CacheLine : std::array<std::byte, 64> {};
   thread_local std::vector<CacheLine> scratch;
-  if (const size_t needed = bytes / sizeof(CacheLine) + 1; scratch.size() < needed) {
-    scratch.resize(needed);
+  // A convolution's weight gradient can need as much as a batch of images. That is not for keeping.
+  constexpr size_t kMostKept = (size_t{4} << 20) / sizeof(CacheLine);
+  const size_t needed = bytes / sizeof(CacheLine) + 1;
+  if (scratch.size() < needed || scratch.size() > std::max(needed, kMostKept)) {
+    scratch = std::vector<CacheLine>(needed);
   }
   return reinterpret_cast<std::byte*>(scratch.data());
 }
