@@ -8,7 +8,7 @@ from torch.compiler import is_dynamo_compiling
 
 from . import _C
 from ._C import Code, Monitor
-from ._guard import CheckedLayer, Guard
+from ._guard import PLAIN_TYPES, CheckedLayer, Guard
 
 
 class Activation(CheckedLayer):
@@ -108,7 +108,7 @@ def _run_twice(
     guard: Guard, function: Callable[[Tensor], Tensor], input: Tensor, in_place: bool
 ) -> Tensor:
     # A compiler would merge the two runs, so there the call is only counted.
-    if is_dynamo_compiling() or type(input) not in (Tensor, nn.Parameter):
+    if is_dynamo_compiling() or type(input) not in PLAIN_TYPES:
         output = function(input)
         counted = guard.run("gap", (), output)
         return output if counted is None else counted

@@ -10,6 +10,7 @@ from torch.compiler import is_dynamo_compiling
 from . import _C, _operators  # noqa: F401  # Importing _operators registers it.
 
 _PICKLE_FORMAT = 1
+PLAIN_TYPES = (Tensor, nn.Parameter)
 
 
 class Guard:
@@ -67,7 +68,7 @@ class Guard:
 
 
 def _has_own_operators(value: object) -> bool:
-    if not isinstance(value, Tensor) or type(value) in (Tensor, nn.Parameter):
+    if not isinstance(value, Tensor) or type(value) in PLAIN_TYPES:
         return False
     handler = getattr(type(value).__torch_function__, "__func__", None)
     return handler not in (None, vars(Tensor)["__torch_function__"].__func__)

@@ -6,15 +6,14 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from . import _C
-from ._guard import Guard, find_guard, guard_of
+from ._guard import PLAIN_TYPES, Guard, find_guard, guard_of
 
 Guarded = tuple[_C.Guard, str, Tensor]
-_PLAIN = (Tensor, nn.Parameter)
 
 
 def local(tensor: Tensor) -> Tensor:
     """This process's shard of a distributed tensor, or else the tensor."""
-    return tensor if type(tensor) in _PLAIN else getattr(tensor, "_local_tensor", tensor)
+    return tensor if type(tensor) in PLAIN_TYPES else getattr(tensor, "_local_tensor", tensor)
 
 
 def guarded(guard: Guard, name: str, parameter: Tensor) -> Guarded:
@@ -25,7 +24,7 @@ def guarded(guard: Guard, name: str, parameter: Tensor) -> Guarded:
 
 def own_parameters(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
     for name, parameter in module._parameters.items():
-        if parameter is not None and (type(parameter) in _PLAIN or not is_lazy(parameter)):
+        if parameter is not None and (type(parameter) in PLAIN_TYPES or not is_lazy(parameter)):
             yield name, parameter
 
 
