@@ -49,7 +49,9 @@ foreach(source IN LISTS sources)
   set_source_files_properties("${source}" PROPERTIES UNITY_GROUP ${folder})
 endforeach()
 # Its headers clash with those of the older vmap, which autograd's include.
-set_source_files_properties(csrc/checknn/autograd/transforms.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+set_source_files_properties(csrc/checknn/autograd/transforms.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON)
+
+target_precompile_headers(checknn PRIVATE <ATen/ATen.h> <fmt/format.h> <fmt/ranges.h>)
 
 target_include_directories(checknn PRIVATE cmake/shim)
 # The flag alone, and not the compiler's library, so that we share torch's own OpenMP threads.
@@ -84,6 +86,8 @@ endif()
 
 install(TARGETS checknn EXPORT checknnTargets LIBRARY DESTINATION lib)
 install(DIRECTORY csrc/checknn DESTINATION include FILES_MATCHING PATTERN "*.h" PATTERN cpu EXCLUDE)
+file(CONFIGURE OUTPUT method.h CONTENT "#include \"checknn/rules/method.h\"\n") # Its path in 0.1.
+install(FILES ${PROJECT_BINARY_DIR}/method.h DESTINATION include/checknn/checks)
 install(EXPORT checknnTargets NAMESPACE checknn:: DESTINATION lib/cmake/checknn)
 configure_package_config_file(cmake/checknnConfig.cmake.in checknnConfig.cmake INSTALL_DESTINATION lib/cmake/checknn)
 write_basic_package_version_file(checknnConfigVersion.cmake COMPATIBILITY AnyNewerVersion)

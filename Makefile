@@ -30,7 +30,8 @@ lint: packages .venv/lint.stamp .venv/test.stamp  ## Run clang-format, ruff, myp
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
-	$(CONFIGURE) -B build/lint -DCHECKNN_PYTHON=ON -DCMAKE_EXPORT_COMPILE_COMMANDS=ON
+	$(CONFIGURE) -B build/lint -DCHECKNN_PYTHON=ON -DCMAKE_EXPORT_COMPILE_COMMANDS=ON \
+		-DCMAKE_DISABLE_PRECOMPILE_HEADERS=ON
 	$(BIN)/python scripts/tidy.py build/lint
 
 format: .venv/lint.stamp

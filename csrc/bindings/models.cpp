@@ -1,8 +1,8 @@
 // What acts on parameters: scrubbing and sealing, the update check, and injection.
 
 #include "bindings.h"
-#include "checknn/checks/update.h"
 #include "checknn/nn/inject.h"
+#include "checknn/updates/update.h"
 
 namespace checknn::bindings {
 namespace {

@@ -3,9 +3,9 @@
 #include <fmt/format.h>
 
 #include "bindings.h"
-#include "checknn/checks/method.h"
 #include "checknn/codes/code.h"
 #include "checknn/monitor/monitor.h"
+#include "checknn/rules/method.h"
 
 namespace checknn::bindings {
 namespace {

@@ -9,16 +9,17 @@ from . import _build  # noqa: F401  # First: it explains a mismatch before the l
 # isort: split
 
 from . import faults
-from ._activations import GELU, Duplicated, ReLU, Sigmoid, SiLU, Tanh
-from ._attention import MultiheadAttention
 from ._C import Code, Monitor, Report, Stats
-from ._campaign import campaign
-from ._campaign_result import CampaignResult, Rate, Tally, Trial
-from ._coverage import Coverage, ModuleCoverage, coverage
+from ._campaigns.inject import Injection, inject
+from ._campaigns.rates import Rate, Tally
+from ._campaigns.result import CampaignResult, Trial
+from ._campaigns.run import campaign
 from ._errors import ParityError
-from ._inject import Injection, inject
-from ._products import Conv1d, Conv2d, Linear, MatMul, matmul
-from ._protect import protect, refresh, scrub, seal, unseal
+from ._layers.activations import GELU, Duplicated, ReLU, Sigmoid, SiLU, Tanh
+from ._layers.attention import MultiheadAttention
+from ._layers.products import Conv1d, Conv2d, Linear, MatMul, matmul
+from ._models.coverage import Coverage, ModuleCoverage, coverage
+from ._models.protect import protect, refresh, scrub, seal, unseal
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
-from . import _C, _operators  # noqa: F401  # Importing _operators registers it.
+from . import _C, _graphs  # noqa: F401  # Importing _graphs registers it.
 
 _PICKLE_FORMAT = 1
 PLAIN_TYPES = (Tensor, nn.Parameter)

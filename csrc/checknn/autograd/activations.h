@@ -1,6 +1,6 @@
 #pragma once
 
-#include "checknn/checks/elementwise.h"
+#include "checknn/rules/series.h"
 
 namespace checknn::detail {
 

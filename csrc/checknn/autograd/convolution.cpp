@@ -5,7 +5,7 @@
 #include <ATen/native/ConvUtils.h>
 
 #include "checknn/autograd/operation.h"
-#include "checknn/checks/product.h"
+#include "checknn/rules/parity.h"
 
 namespace checknn::detail {
 namespace {

@@ -130,7 +130,7 @@ TORCH_LIBRARY(checknn, library) {
   const std::string backward =
       "(Tensor grad, Tensor saved, Tensor? weight, bool[3] mask, " + call + " -> Tensor[]";
   const std::vector tags{at::Tag::pt2_compliant_tag, at::Tag::needs_exact_strides};
-  library.set_python_module("checknn._operators");
+  library.set_python_module("checknn._graphs");
   library.def(("apply" + forward).c_str(), {at::Tag::pt2_compliant_tag});
   library.def(("forward" + forward).c_str(), tags);
   library.def(("backward" + backward).c_str(), tags);

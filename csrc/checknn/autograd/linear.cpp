@@ -5,7 +5,7 @@
 #include <ATen/ops/as_strided_native.h>
 
 #include "checknn/autograd/operation.h"
-#include "checknn/checks/product.h"
+#include "checknn/rules/parity.h"
 
 namespace checknn::detail {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <ATen/ATen.h>
 
-#include "checknn/checks/product.h"
+#include "checknn/rules/parity.h"
 
 namespace checknn::detail {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "checknn/checks/verdict.h"
-#include "checknn/checks/weights.h"
+#include "checknn/memory/weights.h"
+#include "checknn/rules/settle.h"
 
 namespace checknn::detail {
 

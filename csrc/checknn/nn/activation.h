@@ -4,8 +4,8 @@
 #include <torch/nn/options/activation.h>
 #include <torch/nn/pimpl.h>
 
-#include "checknn/checks/method.h"
 #include "checknn/nn/layer.h"
+#include "checknn/rules/method.h"
 
 namespace checknn {
 namespace detail {

@@ -1,6 +1,6 @@
 #include "checknn/nn/layer.h"
 
-#include "checknn/checks/guard.h"
+#include "checknn/memory/guard.h"
 
 namespace checknn {
 

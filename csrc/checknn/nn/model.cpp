@@ -1,6 +1,6 @@
 #include "checknn/nn/model.h"
 
-#include "checknn/checks/scrub.h"
+#include "checknn/memory/scrub.h"
 #include "checknn/nn/parameters.h"
 
 namespace checknn {

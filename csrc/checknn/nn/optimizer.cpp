@@ -1,7 +1,7 @@
 #include "checknn/nn/optimizer.h"
 
-#include "checknn/checks/update.h"
 #include "checknn/nn/parameters.h"
+#include "checknn/updates/update.h"
 
 namespace checknn::detail {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <torch/nn/module.h>
 
-#include "checknn/checks/scrub.h"
+#include "checknn/memory/scrub.h"
 
 namespace checknn::detail {
 

@@ -1,0 +1,61 @@
+#include "checknn/memory/edits.h"
+
+#include <ATen/ATen.h>
+
+#include "checknn/kernels/precision.h"
+
+namespace checknn::detail {
+
+// A bit or a cache line can be most of a tiny tensor. Edits do not write garbage, and seldom flip
+// just one bit, but for a scalar such as a learned temperature that is clamped after every step.
+bool is_noise(const Burst& burst, std::string_view name) {
+  const bool is_scalar = name != "weight" && name != "bias";
+  const auto absurd = [](const Burst::Change& change) {
+    return std::isfinite(change.now) && std::abs(change.now) > 1e12 && std::abs(change.was) < 1e6;
+  };
+  const auto like_first = [&](const Burst::Change& change) {
+    return change.now == burst.changes[0].now;
+  };
+  const bool filled = burst.bits > 1 && std::ranges::all_of(burst.changes, like_first);
+  return (burst.bits == 1 && !is_scalar) || (!filled && std::ranges::any_of(burst.changes, absurd));
+}
+
+bool looks_deliberate(const at::Tensor& values, const Burst& burst) {
+  const auto scalable = values.nan_to_num(0, 0, 0).count_nonzero().item<int64_t>();
+  const auto lowest = values.min().item<double>();
+  const auto highest = values.max().item<double>();
+  return 2 * std::ssize(burst.changes) > scalable ||
+         std::ranges::all_of(burst.changes, [&](const Burst::Change& change) {
+           return change.now == 0 || change.now == -kInfinity ||
+                  (change.now == highest && change.was > highest) ||
+                  (change.now == lowest && change.was < lowest);
+         });
+}
+
+// An update can change any number of values. But it does not leave a few far beyond all the rest.
+// Nor does it move a single value by many roundings, if its gradient reaches the others too.
+bool could_be_update(const at::Tensor& values, const std::optional<Burst>& burst,
+                     const ExpectedUpdate& update) {
+  constexpr int64_t kFewestOthers = 15;
+  constexpr double kManyRoundings = 32;
+  constexpr double kFarBeyond = 1e3;
+  const int64_t changed = burst ? std::ssize(burst->changes) : 0;
+  if (!burst || values.numel() < changed + kFewestOthers) {
+    return true;
+  }
+  if (update.attended) {
+    return false;
+  }
+  const auto largest = std::get<0>(values.flatten().abs().nan_to_num().topk(changed + 1));
+  const auto others = largest[changed].item<double>();
+  const double allowed = changed == 1 && update.gradient_is_dense
+                             ? kManyRoundings * precision_of(values.scalar_type()).roundoff
+                             : kFarBeyond;
+  return std::ranges::all_of(burst->changes, [&](const Burst::Change& change) {
+    const double scale = std::max(others, std::abs(change.was));
+    const double moved = std::abs(change.now - change.was);
+    return scale == 0 ? std::isfinite(moved) : moved <= allowed * scale;
+  });
+}
+
+}  // namespace checknn::detail

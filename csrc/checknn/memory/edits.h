@@ -1,0 +1,26 @@
+#pragma once
+
+// Edit or fault? What tells a program's unannounced change to a tensor from damage, when the change
+// is small enough to be a burst.
+
+#include "checknn/memory/memory.h"
+
+namespace checknn::detail {
+
+// Whether a burst is a fault even though it covers most of a tiny parameter with this name.
+bool is_noise(const Burst& burst, std::string_view name);
+
+// Whether it is what scaling, clamping or masking through `.data` does to these values.
+bool looks_deliberate(const at::Tensor& values, const Burst& burst);
+
+// What is known of a step that announced nothing.
+struct ExpectedUpdate {
+  bool attended = false;  // The tensor's own optimizer is checked, and announces each step.
+  bool gradient_is_dense = false;
+};
+
+// Whether such a step could have left the values as they are. There is no burst if more changed.
+bool could_be_update(const at::Tensor& values, const std::optional<Burst>& burst,
+                     const ExpectedUpdate& update);
+
+}  // namespace checknn::detail

@@ -1,0 +1,89 @@
+#include "checknn/memory/samples.h"
+
+#include <algorithm>
+#include <cstring>
+#include <numbers>
+
+namespace checknn::detail {
+namespace {
+
+constexpr int64_t kLongestSearch = 64;
+constexpr int64_t kFewestWitnesses = 8;
+
+template <class Word>
+uint64_t read_word(Bytes data, int64_t offset) {
+  // The offset lies in the same fallible memory as everything else.
+  Word word = 0;
+  std::memcpy(&word, data.data() + std::min<size_t>(offset, data.size() - sizeof word),
+              sizeof word);
+  return word;
+}
+
+}  // namespace
+
+uint64_t Samples::read(Bytes data, int64_t offset) const {
+  if (value_bytes_ == 4) {
+    return read_word<uint32_t>(data, offset);
+  }
+  return value_bytes_ == 8 ? read_word<uint64_t>(data, offset) : read_word<uint16_t>(data, offset);
+}
+
+// One sample comes from each of equal stretches, at a place that follows no row or column. Zeros
+// survive scaling, so a value that is not zero makes a better witness.
+void Samples::take(Bytes data, int64_t value_bytes) {
+  const int64_t size = std::ssize(data) / value_bytes;
+  value_bytes_ = value_bytes;
+  count_ = std::min(size, kCount);
+  const int64_t span = std::max(size, kCount);
+  for (int64_t i = 0; i < count_; ++i) {
+    const int64_t first = i * span / kCount;
+    const int64_t length = (i + 1) * span / kCount - first;
+    const double turns = static_cast<double>(i + 1) * std::numbers::phi;
+    const double share = turns - static_cast<double>(static_cast<int64_t>(turns));
+    auto place = static_cast<int64_t>(share * static_cast<double>(length));
+    for (int64_t step = 0; step < std::min(length, kLongestSearch); ++step) {
+      offsets_[i] = (first + place) * value_bytes;
+      place = place + 1 < length ? place + 1 : 0;
+      values_[i] = read(data, offsets_[i]);
+      if (!is_zero(values_[i])) {
+        break;
+      }
+    }
+  }
+}
+
+bool Samples::is_zero(uint64_t value) const {
+  return value << (65 - 8 * value_bytes_) % 64 == 0;  // Whatever its sign.
+}
+
+bool Samples::has_witnesses() const {
+  return std::count_if(values_.begin(), values_.begin() + std::min(count_, kCount),
+                       [&](uint64_t value) { return !is_zero(value); }) >= kFewestWitnesses;
+}
+
+bool Samples::any_changed(Bytes data) const {
+  const auto compare = [&]<class Word>(Word) {
+    uint64_t difference = 0;
+    for (int64_t i = 0; i < std::min(count_, kCount); ++i) {
+      difference |= read_word<Word>(data, offsets_[i]) ^ values_[i];
+    }
+    return difference != 0;
+  };
+  return value_bytes_ == 4 ? compare(uint32_t{})
+                           : (value_bytes_ == 8 ? compare(uint64_t{}) : compare(uint16_t{}));
+}
+
+bool Samples::most_changed(Bytes data) const {
+  const bool skip_zeros = has_witnesses();
+  int64_t balance = 0;
+  for (int64_t i = 0; i < std::min(count_, kCount); ++i) {
+    if (read(data, offsets_[i]) != values_[i]) {
+      ++balance;
+    } else if (!skip_zeros || !is_zero(values_[i])) {
+      --balance;
+    }
+  }
+  return balance > 0;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,108 @@
+#include "checknn/memory/scrub.h"
+
+#include <unordered_set>
+
+namespace checknn::detail {
+namespace {
+
+template <class Action>
+void for_each_checkable(const Model& model, const Action& action) {
+  const Unobserved unobserved;
+  for (const Guarded& parameter : model) {
+    if (is_checkable(parameter.tensor)) {
+      action(parameter, parameter.slot().value);
+    }
+  }
+}
+
+// Embeddings and norms run unchecked, so we do not see their gradients being made. If the model's
+// checked layers have made any since we last looked, so presumably have they.
+void infer_updates(const Model& model) {
+  int64_t gradients = 0;
+  for (const Guarded& parameter : model) {
+    gradients += parameter.guard->gradients();
+  }
+  for (const Guarded& parameter : model) {
+    Slot& slot = parameter.slot();
+    const bool trained = slot.gradients_seen.exchange(gradients) != gradients;
+    if (trained && parameter.tensor.requires_grad() && parameter.guard->gradients() == 0 &&
+        !slot.value.is_attended()) {
+      slot.value.expect_update();
+    }
+  }
+}
+
+}  // namespace
+
+void enrol(const Model& model) {
+  for_each_checkable(model, [](const Guarded& parameter, Stored& stored) {
+    if (!stored.is_sealed() && !stored.is_current(parameter.tensor)) {
+      stored.adopt(parameter.tensor);
+    }
+  });
+}
+
+void refresh(const Model& model) {
+  infer_updates(model);
+  for_each_checkable(model, [](const Guarded& parameter, Stored& stored) {
+    stored.adopt(parameter.tensor);
+    parameter.slot().gradient.clear();
+    ++parameter.slot().refreshes;
+  });
+}
+
+void seal(const Model& model) {
+  scrub(model, std::nullopt);  // Catches up with edits, and does not seal in a fault unreported.
+  for_each_checkable(
+      model, [](const Guarded& parameter, Stored& stored) { stored.seal(parameter.tensor); });
+}
+
+void unseal(const Model& model) {
+  for (const Guarded& parameter : model) {
+    parameter.guard->unseal();
+  }
+}
+
+std::vector<Report> scrub(const Model& model, std::optional<int64_t> budget) {
+  TORCH_CHECK_VALUE(budget.value_or(1) > 0,
+                    "checknn: scrub's budget is a number of bytes and must be positive, but got ",
+                    budget.value_or(1));
+  infer_updates(model);
+  bool round_is_over = true;
+  for_each_checkable(
+      model, [&](const Guarded&, Stored& stored) { round_is_over &= stored.is_scrubbed(); });
+  if (round_is_over || !budget) {
+    for_each_checkable(model, [](const Guarded&, Stored& stored) { stored.restart_scrub(); });
+  }
+  for (const Guarded& parameter : model) {
+    if (!is_checkable(parameter.tensor) && !parameter.tensor.is_meta()) {
+      parameter.guard->skip("a parameter that is not a dense tensor of real numbers");
+    }
+  }
+
+  std::vector<Report> reports;
+  std::unordered_set<const void*> reported;  // Tied parameters come by more than once.
+  const Guard* rewritten = nullptr;
+  int64_t remaining = budget.value_or(std::numeric_limits<int64_t>::max());
+  for_each_checkable(model, [&](const Guarded& parameter, Stored& stored) {
+    Guard& guard = *parameter.guard;
+    if (remaining <= 0 || stored.is_scrubbed()) {
+      return;
+    }
+    auto outcome = stored.scrub(
+        parameter.tensor, {.repair = guard.repairs(), .sibling_rewritten = rewritten == &guard},
+        remaining);
+    rewritten = outcome.rewritten ? &guard : nullptr;
+    if (outcome.report && !outcome.report->repaired &&
+        !reported.insert(parameter.tensor.const_data_ptr()).second) {
+      return;
+    }
+    guard.resolve(outcome);
+    if (outcome.report) {
+      reports.push_back(*outcome.report);
+    }
+  });
+  return reports;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <ATen/Context.h>
+
+#include "checknn/memory/weights.h"
+#include "checknn/rules/settle.h"
+
+namespace checknn::detail {
+
+// How the operator that computes a product may round.
+struct Arithmetic {
+  at::Float32Op kind = at::Float32Op::MATMUL;
+  // How often a partial sum may be rounded to a 16-bit result's own precision.
+  int64_t roundings = 1;
+  // Whether the result is summed from the products of the operands. Null if it always is.
+  // Winograd's algorithm is not, and has no bound on the error of a single element.
+  c10::function_ref<bool()> is_direct = nullptr;
+};
+
+// The claim that a result is AB + bias. Every linear layer, convolution and matmul, and each of
+// their gradients, is one of these, with the code along the columns of B and of the result.
+struct Product {
+  LeftOperand left;                                       // A
+  MakeMatrices right;                                     // B, with one sample
+  c10::function_ref<Matrices(const at::Tensor&)> layout;  // Reads the result as matrices.
+  Code code;
+  MakeMatrices bias = nullptr;  // One row for each group.
+  Arithmetic arithmetic = {};
+
+  // If B is made from a stored weight, its parities are kept.
+  Weights* weights = nullptr;
+  Arrangement arrangement = Arrangement::forward;
+};
+
+// With `keep_parities`, returns the result's own parities if they were found sound.
+std::shared_ptr<Encoding> check_product(const Result& result, const Product& product,
+                                        bool keep_parities = false);
+
+}  // namespace checknn::detail

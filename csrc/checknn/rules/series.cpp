@@ -1,0 +1,196 @@
+#include "checknn/rules/series.h"
+
+#include <ATen/ATen.h>
+
+#include "checknn/kernels/precision.h"
+#include "checknn/kernels/reference.h"
+
+namespace checknn {
+
+Method parse_method(std::string_view name) {
+  if (name == "duplicate" || name == "paper") {
+    return name == "paper" ? Method::paper : Method::duplicate;
+  }
+  TORCH_CHECK_VALUE(name == "taylor",
+                    R"(checknn: method must be "taylor", "duplicate" or "paper", but got ")", name,
+                    '"');
+  return Method::taylor;
+}
+
+namespace detail {
+namespace {
+
+// A result that repeats is a fault only this many margins out: other devices' maths is rougher.
+constexpr double kMarginsToBound = 8;
+// A parity of the coarse approximation is allowed this many of its standard deviations.
+constexpr double kDeviations = 4;
+// Beyond this, formulas that cube x overflow honestly.
+constexpr double kLargestInput = 1e12;
+
+at::Tensor rows_of(const at::Tensor& tensor) { return Matrices::rows_of(tensor).tensor()[0][0]; }
+
+at::Tensor wide_rows_of(const at::Tensor& tensor) { return rows_of(tensor).to(at::kDouble); }
+
+// Both arguments are rows × anything.
+Screening screening_of(const at::Tensor& syndromes, const at::Tensor& thresholds) {
+  Screening screening;
+  const auto tripped = ~(syndromes <= thresholds);
+  const auto rows = tripped.any(/*dim=*/1).nonzero().flatten().cpu();
+  screening.suspects.assign(rows.const_data_ptr<int64_t>(),
+                            rows.const_data_ptr<int64_t>() + rows.numel());
+  if (!screening.suspects.empty()) {
+    const auto worst = syndromes.masked_fill(~tripped, 0).argmax();
+    screening.note(syndromes.take(worst).item<double>(),
+                   thresholds.expand_as(syndromes).take(worst).item<double>());
+  }
+  return screening;
+}
+
+class ElementwiseCheck final : public Check {
+ public:
+  ElementwiseCheck(const Result& result, const Elementwise& claim)
+      : claim_(claim), code_(result.guard.code()), hasher_(result.hasher) {}
+
+  // By linearity, YΓᵀ − (ΣAᵢSⁱ)Γᵀ = (Y − ΣAᵢSⁱ)Γᵀ. Subtracting first lets each element's rounding
+  // be taken off before it can pile up in a parity. On a healthy machine nothing is left, and the
+  // vector kernel finds that without applying Γ to zeros.
+  Screening screen(const at::Tensor& result) override {
+    if (claim_.method == Method::taylor && !uses_reference(result.device().type())) {
+      const unsigned flags = claim_.curve.compare(claim_.x, claim_.factor, result, hasher_);
+      if ((flags & kBeyondMargin) == 0) {
+        Screening screening;
+        screening.unchecked = (flags & kNonFiniteOperand) == 0 ? 0 : count_unchecked();
+        return screening;
+      }
+    }
+    Screening screening = screen_residuals(result);
+    screening.unchecked = count_unchecked();
+    return screening;
+  }
+
+  Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
+    const auto pick = [&](const at::Tensor& tensor) { return tensor.cpu().index_select(0, rows); };
+    const auto [x, factor, finite] = operands(pick);
+    const auto exact = factor * claim_.curve.exact(x);
+    const auto margin = margins(x, factor, exact);
+    const auto overflowed = ~pick(rows_of(result)).isfinite() & (x.abs() > kLargestInput);
+    const auto representable = exact.abs() + margin < precision_of(result.scalar_type()).largest;
+    // Rows with operands that are not finite have been counted already.
+    const auto demanded = at::where(finite, exact, pick(wide_rows_of(result)));
+    return {
+        .positions = pick(rows_of(positions_of(result))),
+        .exact = demanded.masked_fill(overflowed | ~representable | demanded.isinf(), std::nan("")),
+        .unit = margin / kMarginsToBound,
+        .bound = margin * (result.element_size() == 2 ? 2 : kMarginsToBound)};
+  }
+
+ private:
+  // x and the factor as float64 rows, zeroed where either is not finite, and where both are.
+  template <class Pick>
+  std::array<at::Tensor, 3> operands(const Pick& pick) const {
+    const auto x = pick(wide_rows_of(claim_.x));
+    const auto factor =
+        claim_.factor.defined() ? pick(wide_rows_of(claim_.factor)) : at::ones_like(x);
+    const auto finite = x.isfinite() & factor.isfinite();
+    return {x.masked_fill(~finite, 0), factor.masked_fill(~finite, 0), finite};
+  }
+
+  at::Tensor margins(const at::Tensor& x, const at::Tensor& factor,
+                     const at::Tensor& expected) const {
+    const Margin margin = claim_.curve.margin(claim_.x.scalar_type());
+    return margin.relative * expected.abs() +
+           factor.abs() * (margin.per_input * x.abs() + margin.absolute) + margin.floor;
+  }
+
+  int64_t count_unchecked() const {
+    auto finite = claim_.x.isfinite();
+    if (claim_.factor.defined()) {
+      finite = finite & claim_.factor.isfinite();
+    }
+    return (~rows_of(finite).all(/*dim=*/1)).sum().item<int64_t>();
+  }
+
+  Screening screen_residuals(const at::Tensor& result) const {
+    const auto [x, factor, finite] = operands(std::identity());
+    const auto expected = factor * approximate(claim_.curve, claim_.method, claim_.coarse, x);
+    const auto residual = (wide_rows_of(result) - expected).masked_fill(~finite, 0);
+    const auto margin = margins(x, factor, expected);
+    if (claim_.method == Method::duplicate) {
+      return screening_of(residual.abs(), margin);
+    }
+    const auto excess = residual - at::clamp(residual, -margin, margin);
+    const auto syndromes =
+        reference::parities(excess.view({1, 1, x.size(0), -1}), code_).products[0].t().abs();
+    if (claim_.method == Method::taylor) {
+      return screening_of(syndromes, at::zeros({1, 1}, at::kDouble));
+    }
+    const auto variances = factor.square().cpu().matmul(code_.matrix(x.size(1)).square().t());
+    return screening_of(syndromes, kDeviations * claim_.coarse->rms_error * variances.sqrt());
+  }
+
+  const Elementwise& claim_;
+  Code code_;
+  Hasher* hasher_;
+};
+
+class RerunCheck final : public Check {
+ public:
+  explicit RerunCheck(const Result& result) : result_(result) {}
+
+  Screening screen(const at::Tensor& result) override {
+    duplicate_ = result_.run_again();
+    if (result.equal(duplicate_)) {
+      return {};
+    }
+    // Two runs cannot say which of them is wrong. A third has the casting vote.
+    const at::Tensor third = result_.run_again();
+    const auto agree = [](const at::Tensor& a, const at::Tensor& b) {
+      return (a == b) | (a.isnan() & b.isnan());
+    };
+    const auto sound = agree(result, duplicate_) | agree(result, third);
+    duplicate_ = at::where(sound, result, duplicate_);
+    const auto difference = (wide_rows_of(result) - wide_rows_of(duplicate_)).abs();
+    return screening_of(difference.masked_fill(rows_of(sound), 0), difference.new_zeros({1, 1}));
+  }
+
+  Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
+    const auto exact = wide_rows_of(duplicate_).cpu().index_select(0, rows);
+    return {.positions = rows_of(positions_of(result)).index_select(0, rows),
+            .exact = exact.masked_fill(exact.isinf(), std::nan("")),
+            .unit = at::full_like(exact, precision_of(at::kDouble).tiny),
+            .bound = at::zeros_like(exact)};
+  }
+
+ private:
+  const Result& result_;
+  at::Tensor duplicate_;
+};
+
+void run(const Result& result, Check& check) {
+  if (result.tensor.numel() > 0) {
+    settle(result, check, check.screen(result.tensor));
+  }
+}
+
+}  // namespace
+
+at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coarse,
+                       const at::Tensor& x) {
+  if (method == Method::paper) {
+    return map_values(coarse->function, x);
+  }
+  return method == Method::taylor ? curve.series(x) : curve.exact(x);
+}
+
+void check_elementwise(const Result& result, const Elementwise& claim) {
+  ElementwiseCheck check(result, claim);
+  run(result, check);
+}
+
+void check_by_rerun(const Result& result) {
+  RerunCheck check(result);
+  run(result, check);
+}
+
+}  // namespace detail
+}  // namespace checknn

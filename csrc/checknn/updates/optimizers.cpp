@@ -1,0 +1,134 @@
+#include "checknn/updates/optimizers.h"
+
+#include <ATen/ATen.h>
+
+#include "checknn/kernels/precision.h"
+#include "checknn/kernels/reference.h"
+
+namespace checknn::detail {
+namespace {
+
+// In the optimizer's and our own evaluation of a Formula together.
+constexpr int64_t kFormulaRoundings = 12;
+
+Blend blend_of(const Formula& formula, const at::Tensor& x, const at::Tensor& y, const Code& code) {
+  return Blend(
+      std::make_shared<Encoding>(encode(formula, as_matrix(x), as_matrix(y), code)),
+      [=] { return reference::combine(formula, x, y); }, kFormulaRoundings);
+}
+
+double underflow_of(const Before& before) {
+  return 4 * precision_of(before.weight.tensor.scalar_type()).tiny;
+}
+
+Blend decayed_gradient(const Before& before, double factor, double weight_decay) {
+  return factor * before.gradient.blend() + weight_decay * before.weight.blend();
+}
+
+std::vector<Blend> buffers_of(const SgdRule& rule, const Before& before) {
+  if (rule.momentum == 0) {
+    return {};
+  }
+  const Blend gradient = decayed_gradient(before, rule.gradient_factor, rule.weight_decay);
+  const Coded& momentum = before.buffers[0];
+  if (!momentum.encoding) {
+    return {gradient};
+  }
+  return {rule.momentum * momentum.blend() + (1 - rule.dampening) * gradient};
+}
+
+std::vector<Blend> buffers_of(const AdamRule& rule, const Before& before) {
+  const at::Tensor& g = before.gradient.tensor;
+  const Code& code = before.weight.encoding->code;
+  const double decay = rule.decoupled ? 0 : rule.weight_decay;
+
+  // PyTorch interpolates, m + (1 − β₁)(g − m), from whichever end is nearer.
+  const Blend gradient = decayed_gradient(before, rule.gradient_factor, decay);
+  const Blend m = before.buffers[0].blend();
+  const Blend first = rule.beta1 * m + (1 - rule.beta1) * gradient +
+                      (std::min(rule.beta1, 1 - rule.beta1) * (m + gradient)).slack();
+
+  // Where the gradient and the decay cancel, their sum still errs by roundings of each.
+  const Formula squared{Formula::Kind::square_of_sum, decay / rule.gradient_factor};
+  const double share = (1 - rule.beta2) * square(rule.gradient_factor);
+  const at::Tensor& decayed = decay == 0 ? g : before.weight.tensor;
+  const Blend cancelled =
+      decay == 0 ? Blend() : (share * blend_of({Formula::Kind::square_of_sum}, g, g, code)).slack();
+  const Blend second = rule.beta2 * before.buffers[1].blend() +
+                       (share * blend_of(squared, g, decayed, code) + cancelled);
+  if (!rule.amsgrad) {
+    return {first, second};
+  }
+
+  at::Tensor largest = share * reference::combine(squared, g, decayed);
+  if (before.buffers[1].encoding && before.buffers[2].encoding) {
+    largest = largest.add(before.buffers[1].tensor, rule.beta2).maximum(before.buffers[2].tensor);
+  }
+  const Blend maximum(std::make_shared<Encoding>(encode(as_matrix(largest), code)), {},
+                      2 * kFormulaRoundings);
+  return {first, second, maximum + cancelled};
+}
+
+std::optional<Blend> weight_of(const SgdRule& rule, const Before& before,
+                               const std::vector<Coded>& buffers) {
+  Blend direction = decayed_gradient(before, rule.gradient_factor, rule.weight_decay);
+  if (rule.momentum != 0) {
+    direction = rule.nesterov ? direction + rule.momentum * buffers[0].blend() : buffers[0].blend();
+  }
+  return (before.weight.blend() + -rule.lr * direction)
+      .with_floor(underflow_of(before) * (1 + std::abs(rule.lr)));
+}
+
+std::optional<Blend> weight_of(const AdamRule& rule, const Before& before,
+                               const std::vector<Coded>& buffers) {
+  const auto dtype = before.weight.tensor.scalar_type();
+  // In float16 the second moment underflows, and the divisor is then eps rounded to a few bits, or
+  // in a fused step a value that was never stored.
+  constexpr double kLeastNormalHalf = 0x1p-14;
+  if (dtype == at::kHalf && (rule.fused || rule.eps < kLeastNormalHalf)) {
+    return std::nullopt;
+  }
+  const double step_size = rule.lr / (1 - std::pow(rule.beta1, rule.step));
+  const Formula quotient{Formula::Kind::quotient,
+                         1 / std::sqrt(1 - std::pow(rule.beta2, rule.step)), rule.eps};
+  const Blend direction =
+      blend_of(quotient, buffers[0].tensor, buffers.back().tensor, before.weight.encoding->code);
+  const double kept = rule.decoupled ? 1 - rule.lr * rule.weight_decay : 1;
+  return (kept * before.weight.blend() + -step_size * direction)
+      .with_floor(underflow_of(before) +
+                  (1 + step_size) * precision_of(accumulator_of(dtype)).tiny / rule.eps);
+}
+
+}  // namespace
+
+Blend Coded::blend() const {
+  return encoding ? Blend(encoding, [values = tensor] { return values; }, roundings) : Blend();
+}
+
+std::vector<std::string> buffer_names(const Rule& rule) {
+  if (const auto* adam = std::get_if<AdamRule>(&rule)) {
+    std::vector<std::string> names{"exp_avg", "exp_avg_sq", "max_exp_avg_sq"};
+    names.resize(adam->amsgrad ? 3 : 2);
+    return names;
+  }
+  const auto* sgd = std::get_if<SgdRule>(&rule);
+  return std::vector<std::string>(sgd != nullptr && sgd->momentum != 0 ? 1 : 0, "momentum_buffer");
+}
+
+std::vector<Blend> predict_buffers(const Rule& rule, const Before& before) {
+  const auto* sgd = std::get_if<SgdRule>(&rule);
+  auto blends = sgd ? buffers_of(*sgd, before) : buffers_of(std::get<AdamRule>(rule), before);
+  for (Blend& blend : blends) {
+    blend = blend.with_floor(underflow_of(before));
+  }
+  return blends;
+}
+
+std::optional<Blend> predict_weight(const Rule& rule, const Before& before,
+                                    const std::vector<Coded>& buffers) {
+  const auto* sgd = std::get_if<SgdRule>(&rule);
+  return sgd ? weight_of(*sgd, before, buffers)
+             : weight_of(std::get<AdamRule>(rule), before, buffers);
+}
+
+}  // namespace checknn::detail

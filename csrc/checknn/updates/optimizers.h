@@ -1,0 +1,65 @@
+#pragma once
+
+// What each optimizer that we know must do to a parameter and its buffers.
+
+#include <variant>
+
+#include "checknn/updates/blend.h"
+
+namespace checknn::detail {
+
+// Its buffer is the momentum, if it has any.
+struct SgdRule {
+  double lr = 0;
+  double momentum = 0;
+  double dampening = 0;
+  double weight_decay = 0;
+  bool nesterov = false;
+  double gradient_factor = 1;  // Negative to maximize. A fused step also undoes the loss scale.
+};
+
+// Its buffers are the two moments, and for AMSGrad the largest second moment.
+struct AdamRule {
+  double lr = 0;
+  double beta1 = 0;
+  double beta2 = 0;
+  double eps = 0;
+  double weight_decay = 0;
+  double step = 1;  // Counting this one.
+  bool decoupled = false;
+  bool amsgrad = false;
+  bool fused = false;
+  double gradient_factor = 1;
+};
+
+struct UnknownRule {
+  std::string description;  // Completes "cannot check ...".
+};
+
+using Rule = std::variant<UnknownRule, SgdRule, AdamRule>;
+
+// A tensor and its parities. Both are missing for a buffer that the first step has yet to make.
+struct Coded {
+  at::Tensor tensor;
+  std::shared_ptr<const Encoding> encoding;
+  int64_t roundings = 0;  // Between the tensor and its parities.
+
+  Blend blend() const;
+};
+
+struct Before {
+  Coded weight;
+  Coded gradient;
+  std::vector<Coded> buffers;
+};
+
+std::vector<std::string> buffer_names(const Rule& rule);
+
+// Before the step: what each buffer must become.
+std::vector<Blend> predict_buffers(const Rule& rule, const Before& before);
+
+// After the step: what the weight must have become, given the new buffers. None if we cannot say.
+std::optional<Blend> predict_weight(const Rule& rule, const Before& before,
+                                    const std::vector<Coded>& buffers);
+
+}  // namespace checknn::detail

@@ -1,0 +1,265 @@
+#include "checknn/updates/update.h"
+
+#include <ATen/ATen.h>
+#include <fmt/format.h>
+
+#include <ranges>
+
+#include "checknn/kernels/precision.h"
+
+namespace checknn::detail {
+namespace {
+
+bool is_like(const at::Tensor& weight, const at::Tensor& other) {
+  return other.defined() && is_checkable(other) && other.scalar_type() == weight.scalar_type() &&
+         other.sizes() == weight.sizes();
+}
+
+// Verifies a stored tensor, resolves any damage, and gives the parities of the values that remain.
+std::shared_ptr<const Encoding> audit(Guard& guard, Stored& stored, const at::Tensor& tensor,
+                                      bool wants_parities) {
+  auto outcome = stored.audit(tensor, {.repair = guard.repairs(), .before_step = true});
+  guard.resolve(outcome);
+  if (!wants_parities) {
+    return nullptr;
+  }
+  const auto make = [&] { return as_matrix(tensor); };
+  auto encoding = outcome.report && !outcome.report->repaired
+                      ? nullptr
+                      : stored.encoding(tensor, tensor, Arrangement::rows, guard.code(), make);
+  return encoding ? encoding : std::make_shared<Encoding>(encode(make(), guard.code()));
+}
+
+Coded adopt(Guard& guard, Stored& stored, const at::Tensor& tensor) {
+  return {tensor, stored.adopt_and_encode(tensor, guard.code(), [&] { return as_matrix(tensor); })};
+}
+
+// The old weights are gone, so the step cannot be run again. Instead, halve a copy of the new ones
+// with the operator that updates are made of. That is exact on a sound machine.
+Cause diagnose(const Guarded& parameter) {
+  const auto values = parameter.tensor.nan_to_num(0, 0, 0);
+  auto halved = values.clone().add_(values, /*alpha=*/-0.5);
+  parameter.guard->seam().pass(Stage::update, parameter.name, halved);
+  const auto error = (halved.to(at::kDouble) - values.to(at::kDouble) / 2).abs();
+  const bool sound = (error <= precision_of(values.scalar_type()).tiny).all().item<bool>();
+  return sound ? Cause::transient : Cause::persistent;
+}
+
+Report report_of(std::string name, Cause cause, std::string message,
+                 const Screening& mismatch = {}) {
+  Report report;
+  report.stage = Stage::update;
+  report.cause = cause;
+  report.tensor = std::move(name);
+  report.rows = std::ssize(mismatch.suspects);
+  report.syndrome = mismatch.syndrome;
+  report.threshold = mismatch.threshold;
+  report.message = std::move(message);
+  return report;
+}
+
+Report report_rows(const std::string& name, Cause cause, const Screening& mismatch) {
+  return report_of(
+      name, cause,
+      fmt::format("the optimizer's step left {} of {} wrong, beginning with row {}. The "
+                  "old values are gone: reload a checkpoint.",
+                  mismatch.suspects.size() == 1 ? "1 row"
+                                                : fmt::format("{} rows", mismatch.suspects.size()),
+                  printable(name), mismatch.suspects.front()),
+      mismatch);
+}
+
+Report report_idle(const std::string& name) {
+  return report_of(name, Cause::persistent,
+                   fmt::format("the optimizer's step did nothing to {}, though it should have. "
+                               "Suspect the optimizer's kernel.",
+                               printable(name)));
+}
+
+// Reports a weight that is not what `expected` says, and repairs it if one element is to blame.
+Report report_weight(const Guarded& parameter, const Blend& expected, const Encoding& observed,
+                     const Screening& mismatch) {
+  const at::Tensor& weight = parameter.tensor;
+  Report report = report_rows(parameter.name, diagnose(parameter), mismatch);
+  const int64_t row = mismatch.suspects.front();
+  const auto located =
+      mismatch.suspects.size() == 1 ? expected.locate(weight, row, observed) : std::nullopt;
+  if (!located) {
+    return report;
+  }
+  const Index index = unravel(row * observed.columns + located->first, weight.sizes());
+  const at::Tensor element = element_at(weight, index);
+  const at::Tensor found = element.clone();
+  report.locations = {index};
+  report.message = describe_error(parameter.name, index, found.item<double>(), located->second, 1);
+  Guard& guard = *parameter.guard;
+  if (guard.repairs()) {
+    element.fill_(located->second);
+    report.repaired =
+        expected.compare(encode(as_matrix(weight), observed.code), weight.scalar_type())
+            .suspects.empty();
+    if (!report.repaired) {
+      element.copy_(found);
+    }
+    adopt(guard, parameter.slot().value, weight);
+  }
+  report.message += report.repaired   ? " It has been put right to within rounding."
+                    : guard.repairs() ? " It could not be repaired: reload a checkpoint."
+                                      : " Use on_mismatch=\"repair\" to put such an element right.";
+  return report;
+}
+
+}  // namespace
+
+void attend(const Model& parameters) {
+  for (const Guarded& parameter : parameters) {
+    parameter.slot().value.attend();
+  }
+}
+
+Stored& UpdateCheck::buffer_of(const Guarded& parameter, const std::string& name) {
+  Kept& kept = kept_[&parameter.slot()];
+  if (const int64_t now = parameter.slot().refreshes; std::exchange(kept.refreshes, now) != now) {
+    kept.buffers.clear();
+  }
+  return kept.buffers.try_emplace(name, parameter.name + "." + name).first->second;
+}
+
+UpdateCheck::Pending UpdateCheck::prepare(Step step) {
+  const Guarded parameter = step.owners.front();
+  Guard& guard = *parameter.guard;
+  Slot& slot = parameter.slot();
+  if (!std::holds_alternative<UnknownRule>(step.rule) &&
+      !is_like(parameter.tensor, step.gradient)) {
+    step.rule = UnknownRule{"an update from a gradient that is sparse or of another type"};
+  }
+  const bool known = !std::holds_alternative<UnknownRule>(step.rule);
+
+  Pending pending;
+  Before& before = pending.before;
+  before.weight = {parameter.tensor, audit(guard, slot.value, parameter.tensor, known)};
+  for (const std::string& name : buffer_names(step.rule)) {
+    const at::Tensor& buffer = step.buffers[name];
+    before.buffers.push_back(
+        is_like(parameter.tensor, buffer)
+            ? Coded{buffer, audit(guard, buffer_of(parameter, name), buffer, true)}
+            : Coded{});
+  }
+  // The gradient comes last, because Adam's prediction reads it again.
+  auto balance = slot.gradient.close(step.gradient, parameter.name, guard.repairs());
+  if (balance.report) {
+    guard.resolve(*balance.report);
+  }
+  if (known) {
+    before.gradient = {step.gradient, balance.parity, balance.additions};
+    if (!balance.parity || balance.parity->code != guard.code()) {
+      before.gradient = {step.gradient, std::make_shared<Encoding>(
+                                            encode(as_matrix(step.gradient), guard.code()))};
+    }
+    pending.gradient = Identity(step.gradient);
+    pending.buffers = predict_buffers(step.rule, before);
+  }
+  pending.step = std::move(step);
+  return pending;
+}
+
+void UpdateCheck::before(std::vector<Step> steps) {
+  const Unobserved unobserved;
+  pending_.clear();
+  std::vector<Pending> pending(steps.size());
+  for (size_t i = steps.size(); i-- > 0;) {
+    Step& step = steps[i];
+    attend(step.owners);
+    const Guarded& parameter = step.owners.front();
+    if (!is_checkable(parameter.tensor)) {
+      parameter.guard->skip("the update of a parameter that is not a dense tensor of real numbers");
+    } else if (parameter.tensor.numel() > 0) {
+      pending[i] = prepare(std::move(step));
+    }
+  }
+  pending_ = std::move(pending);
+}
+
+std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers& buffers) {
+  const Guarded& parameter = pending.step.owners.front();
+  const at::Tensor& weight = parameter.tensor;
+  Guard& guard = *parameter.guard;
+  Stored& stored = parameter.slot().value;
+  guard.seam().pass(Stage::update, parameter.name, weight);
+  if (const auto* unknown = std::get_if<UnknownRule>(&pending.step.rule)) {
+    stored.adopt(weight);
+    guard.skip(unknown->description);
+    return std::nullopt;
+  }
+
+  ++guard.counters().checks;
+  const bool unchanged = stored.has_same_values(weight);
+  const Coded observed = adopt(guard, stored, weight);
+  std::optional<Report> report;
+  std::vector<Coded> new_buffers;
+  for (const std::string& name : buffer_names(pending.step.rule)) {
+    const auto buffer = buffers.find(name);
+    if (buffer == buffers.end() || !is_like(weight, buffer->second)) {
+      return report_idle(parameter.name);
+    }
+    Stored& kept = buffer_of(parameter, name);
+    const Blend& expected = pending.buffers[new_buffers.size()];
+    new_buffers.push_back(adopt(guard, kept, buffer->second));
+    const auto mismatch = expected.compare(*new_buffers.back().encoding, weight.scalar_type());
+    guard.counters().unchecked += mismatch.unchecked;
+    if (!mismatch.suspects.empty() && !report) {
+      report = unchanged ? report_idle(parameter.name)
+                         : report_rows(kept.name(), diagnose(parameter), mismatch);
+    }
+  }
+  if (report) {
+    return report;
+  }
+
+  const auto expected = predict_weight(pending.step.rule, pending.before, new_buffers);
+  if (!expected) {
+    guard.skip("Adam's update of float16 weights, when it is fused or eps is below 6.2e-5");
+    return std::nullopt;
+  }
+  const auto mismatch = expected->compare(*observed.encoding, weight.scalar_type());
+  guard.counters().unchecked += mismatch.unchecked;
+  // A step too small for the parities to see must still change the values that it can change.
+  if (unchanged && (!mismatch.suspects.empty() ||
+                    (pending.gradient.is(pending.step.gradient) && expected->moves(weight)))) {
+    return report_idle(parameter.name);
+  }
+  if (!mismatch.suspects.empty()) {
+    return report_weight(parameter, *expected, *observed.encoding, mismatch);
+  }
+  return std::nullopt;
+}
+
+void UpdateCheck::after(const std::vector<Buffers>& buffers) {
+  const Unobserved unobserved;
+  const auto steps = std::exchange(pending_, {});
+  TORCH_INTERNAL_ASSERT(buffers.size() == steps.size());
+  std::vector<std::pair<Guard*, Report>> faults;
+  for (size_t i = steps.size(); i-- > 0;) {
+    const Model& owners = steps[i].step.owners;
+    // A sealed parameter is not adopted, so that its next use reports the change.
+    if (owners.empty() || owners.front().slot().value.is_sealed()) {
+      continue;
+    }
+    if (auto report = verify(steps[i], buffers[i])) {
+      faults.emplace(faults.begin(), owners.front().guard.get(), std::move(*report));
+    }
+    for (const Guarded& twin : owners | std::views::drop(1)) {
+      twin.slot().value.adopt(twin.tensor);
+      twin.slot().gradient.clear();
+    }
+  }
+  const Report* fatal = nullptr;
+  for (auto& [guard, report] : faults) {
+    fatal = guard->record(report) && fatal == nullptr ? &report : fatal;
+  }
+  if (fatal != nullptr) {
+    environment().raise(*fatal);
+  }
+}
+
+}  // namespace checknn::detail

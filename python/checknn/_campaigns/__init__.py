@@ -1,0 +1,1 @@
+"""Fault injection, one fault at a time or by the thousand."""

@@ -1,0 +1,1 @@
+"""The checked modules, and how plain ones become them."""

@@ -1,0 +1,148 @@
+"""Checked activations."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
+
+from .. import _C
+from .._C import Code, Monitor
+from .._guard import PLAIN_TYPES, CheckedLayer, Guard
+
+
+class Activation(CheckedLayer):
+    """An activation that the C++ library has a definition of."""
+
+    _operation: str
+    _arguments: tuple[int, ...] = ()
+
+    def _operation_name(self) -> str:
+        return self._operation + "_" if getattr(self, "inplace", False) else self._operation
+
+    def forward(self, input: Tensor) -> Tensor:
+        output = self._checknn.run(self._operation_name(), self._arguments, input)
+        return super().forward(input) if output is None else output
+
+
+class Tanh(Activation, nn.Tanh):
+    """``nn.Tanh``, checked forward and backward.
+
+    Args:
+        method: ``"taylor"`` checks against short Taylor segments. ``"duplicate"`` evaluates tanh a
+            second time, in float64. ``"paper"`` uses the paper's coarse approximation, which sees
+            only gross faults.
+        code: The code for its parities. By default, ``Code.dft()``.
+        monitor: Where its faults go. By default, a new monitor that raises.
+    """
+
+    _operation = "tanh"
+    method = "taylor"
+
+    def __init__(
+        self,
+        *,
+        method: Literal["taylor", "duplicate", "paper"] = "taylor",
+        code: Code | None = None,
+        monitor: Monitor | None = None,
+    ) -> None:
+        super().__init__()
+        self._arguments = (_C.method_number(method),)
+        self.method = method
+        self._checknn = Guard("Tanh", code, monitor)
+
+
+class Sigmoid(Activation, nn.Sigmoid):
+    """``nn.Sigmoid``, checked forward and backward by Taylor segments."""
+
+    _operation = "sigmoid"
+
+    def __init__(self, *, code: Code | None = None, monitor: Monitor | None = None) -> None:
+        super().__init__()
+        self._checknn = Guard("Sigmoid", code, monitor)
+
+
+class GELU(Activation, nn.GELU):
+    """``nn.GELU`` in either form, checked forward and backward by Taylor segments."""
+
+    def __init__(
+        self, approximate: str = "none", *, code: Code | None = None, monitor: Monitor | None = None
+    ) -> None:
+        super().__init__(approximate)
+        self._checknn = Guard("GELU", code, monitor)
+        self._operation_name()
+
+    def _operation_name(self) -> str:
+        if self.approximate not in ("none", "tanh"):
+            raise ValueError(
+                f"checknn: GELU's approximate must be 'none' or 'tanh', not {self.approximate!r}"
+            )
+        return "gelu_tanh" if self.approximate == "tanh" else "gelu"
+
+
+class SiLU(Activation, nn.SiLU):
+    """``nn.SiLU``, checked forward and backward by Taylor segments."""
+
+    _operation = "silu"
+
+    def __init__(
+        self, inplace: bool = False, *, code: Code | None = None, monitor: Monitor | None = None
+    ) -> None:
+        super().__init__(inplace)
+        self._checknn = Guard("SiLU", code, monitor)
+
+
+class ReLU(Activation, nn.ReLU):
+    """``nn.ReLU``, checked exactly, forward and backward."""
+
+    _operation = "relu"
+
+    def __init__(
+        self, inplace: bool = False, *, code: Code | None = None, monitor: Monitor | None = None
+    ) -> None:
+        super().__init__(inplace)
+        self._checknn = Guard("ReLU", code, monitor)
+
+
+def _run_twice(
+    guard: Guard, function: Callable[[Tensor], Tensor], input: Tensor, in_place: bool
+) -> Tensor:
+    # A compiler would merge the two runs, so there the call is only counted.
+    if is_dynamo_compiling() or type(input) not in PLAIN_TYPES:
+        output = function(input)
+        counted = guard.run("gap", (), output)
+        return output if counted is None else counted
+    if in_place:
+        return guard.native.duplicate(lambda x: function(x.clone()), input, True)
+    return guard.native.duplicate(function, input, False)
+
+
+class Duplicating(CheckedLayer):
+    """Checks the elementwise module that follows it among a class's bases."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return _run_twice(self._checknn, super().forward, input, getattr(self, "inplace", False))
+
+
+class Duplicated(CheckedLayer):
+    """Checks any deterministic elementwise module or function by running it twice.
+
+    A fault that repeats exactly goes unseen. The function must not depend on tensors that need
+    gradients, other than its input.
+    """
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], *, monitor: Monitor | None = None
+    ) -> None:
+        super().__init__()
+        if isinstance(function, nn.Module) and list(function.parameters()):
+            raise ValueError(
+                f"checknn: Duplicated cannot check {type(function).__name__}, which has "
+                "parameters. Leave it unwrapped: scrub still guards them."
+            )
+        self.function = function
+        self._checknn = Guard("Duplicated", None, monitor)
+
+    def forward(self, input: Tensor) -> Tensor:
+        in_place = getattr(self.function, "inplace", False)
+        return _run_twice(self._checknn, self.function, input, in_place)
