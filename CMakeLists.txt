@@ -34,11 +34,12 @@ if(NOT EXISTS "${CHECKNN_TORCH_ROOT}/include/fmt/format.h")
   target_link_libraries(checknn_fmt INTERFACE fmt::fmt-header-only)
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS csrc/checknn/*/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS csrc/checknn/*/*.cpp csrc/checknn/rules/families/*.cpp)
 add_library(checknn SHARED ${sources})
 add_library(checknn::checknn ALIAS checknn)
 target_compile_features(checknn PUBLIC cxx_std_20)
-target_compile_options(checknn PRIVATE -fno-math-errno -fno-semantic-interposition -fno-plt)
+target_compile_options(checknn PRIVATE -fno-math-errno -fno-trapping-math -fno-semantic-interposition -fno-plt)
+target_compile_definitions(checknn PRIVATE CHECKNN_VERSION="${PROJECT_VERSION}")
 target_include_directories(checknn PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/csrc> $<INSTALL_INTERFACE:include>)
 target_link_libraries(checknn PUBLIC checknn::torch PRIVATE $<BUILD_INTERFACE:checknn_fmt>)
 
@@ -48,12 +49,8 @@ foreach(source IN LISTS sources)
   string(REGEX REPLACE ".*/([^/]+)/[^/]+$" "\\1" folder "${source}")
   set_source_files_properties("${source}" PROPERTIES UNITY_GROUP ${folder})
 endforeach()
-# Its headers clash with those of the older vmap, which autograd's include.
-set_source_files_properties(csrc/checknn/autograd/transforms.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON SKIP_PRECOMPILE_HEADERS ON)
-
 target_precompile_headers(checknn PRIVATE <ATen/ATen.h> <fmt/format.h> <fmt/ranges.h>)
 
-target_include_directories(checknn PRIVATE cmake/shim)
 # The flag alone, and not the compiler's library, so that we share torch's own OpenMP threads.
 separate_arguments(openmp NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
 target_compile_options(checknn PRIVATE ${openmp})

@@ -8,7 +8,7 @@ DEMO_ARGS = $(if $(DATA),--data $(DATA))
 BIN := .venv/bin
 CONFIGURE = cmake -S . -G Ninja --log-level=WARNING -DCHECKNN_DEVELOP=ON \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
-CPP_FILES = $(shell find csrc cmake tests examples benchmarks -name '*.cpp' -o -name '*.h')
+CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h')
 export PYTHONPATH := $(CURDIR)/python:$(CURDIR)/examples
 
 .PHONY: demo test lint format build packages bench paper campaign soak sensitivity minilm \

@@ -12,14 +12,14 @@ using detail::SgdRule;
 using MaybeTensor = std::optional<at::Tensor>;
 
 // Python describes each parameter at every step. Tuples cost it far less than bound classes would.
-using Parameters = std::vector<std::tuple<std::shared_ptr<detail::Guard>, std::string, at::Tensor>>;
+using Parameters = std::vector<std::tuple<std::shared_ptr<detail::Guard>, std::string, at::Tensor, bool>>;
 using Steps = std::vector<std::tuple<Parameters, MaybeTensor, detail::Rule, detail::Buffers>>;
 
 detail::Model model_of(Parameters parameters) {
   detail::Model model;
   model.reserve(parameters.size());
-  for (auto& [guard, name, tensor] : parameters) {
-    model.push_back({std::move(guard), std::move(name), std::move(tensor)});
+  for (auto& [guard, name, tensor, is_buffer] : parameters) {
+    model.push_back({std::move(guard), std::move(name), std::move(tensor), is_buffer});
   }
   return model;
 }
@@ -31,14 +31,14 @@ auto on_parameters(Result (*function)(const detail::Model&, Rest...)) {
   };
 }
 
-void before_step(detail::UpdateCheck& check, Steps given) {
+bool before_step(detail::UpdateCheck& check, Steps given) {
   std::vector<detail::Step> steps;
   steps.reserve(given.size());
   for (auto& [owners, gradient, rule, buffers] : given) {
     steps.push_back({model_of(std::move(owners)), std::move(gradient).value_or(at::Tensor()),
                      std::move(rule), std::move(buffers)});
   }
-  check.before(std::move(steps));
+  return check.before(std::move(steps));
 }
 
 void bind_updates(py::module_& module) {
@@ -54,7 +54,8 @@ void bind_updates(py::module_& module) {
   py::class_<detail::UpdateCheck>(module, "UpdateCheck")
       .def(py::init())
       .def("before", before_step, WithoutGil())
-      .def("after", &detail::UpdateCheck::after, WithoutGil());
+      .def("after", &detail::UpdateCheck::after, WithoutGil())
+.def("abandon", &detail::UpdateCheck::abandon, WithoutGil());
   module.def("attend", on_parameters(detail::attend), WithoutGil());
 }
 
@@ -63,22 +64,46 @@ struct Armed {
   std::optional<Injection> injection;
 };
 
+template <class... Arguments>
+std::unique_ptr<Armed> arm(Arguments&&... arguments) {
+  const py::gil_scoped_release without_gil;
+  auto armed = std::make_unique<Armed>();
+  armed->injection.emplace(std::forward<Arguments>(arguments)...);
+  return armed;
+}
+
+struct Aim {
+  detail::Seam::Aim function;
+};
+
+// Given a result's layer, stage, operator and name, whether it is a repeat, and the result.
+using Choice = std::function<bool(std::string_view, std::string_view, std::string_view, std::string_view, bool, at::Tensor)>;
+
 void bind_injection(py::module_& module) {
   module.def("corrupt_element", [](Index index, std::optional<double> add,
                                    std::optional<int64_t> bit, std::optional<double> value) {
     return detail::corrupt_element(std::move(index), {.add = add, .bit = bit, .value = value});
   });
   module.def("check_stage", [](std::string_view stage) { parse_stage(stage); });
+  module.def("aim_at", [](std::string_view stage, std::string op, bool on_bias) {
+    return Aim{detail::aim_at(parse_stage(stage), std::move(op), on_bias)};
+  });
+  py::class_<Aim>(module, "Aim").def(py::init([](Choice choose) {
+    return Aim{[choose = std::move(choose)](const detail::Place& place, const at::Tensor& tensor) {
+      return choose(place.layer, to_string(place.stage), place.op, place.name, place.is_repeat, tensor);
+    }};
+  }));
+  using Target = std::variant<std::shared_ptr<detail::Guard>, std::shared_ptr<Monitor>>;
   py::class_<Armed>(module, "Injection")
-      .def(py::init([](std::shared_ptr<detail::Guard> guard, std::string_view stage,
-                       detail::Corruption corrupt, bool persistent, std::string name,
-                       const MaybeTensor& parameter) {
-        const py::gil_scoped_release without_gil;
-        auto armed = std::make_unique<Armed>();
-        armed->injection.emplace(std::move(guard), parse_stage(stage), std::move(corrupt),
-                                 persistent, std::move(name), parameter.value_or(at::Tensor()));
-        return armed;
+      .def(py::init([](const std::vector<Target>& targets, const Aim& aim, detail::Corruption corrupt, bool persistent) {
+        detail::Seams seams;
+        for (const Target& target : targets) {
+          seams.push_back(std::visit([](const auto& owner) { return detail::seam_of(owner); }, target));
+        }
+        return arm(std::move(seams), aim.function, std::move(corrupt), persistent);
       }))
+      .def(py::init([](const std::shared_ptr<detail::Guard>& guard, const detail::Corruption& corrupt,
+                       const std::string& name, const at::Tensor& parameter) { return arm(guard, corrupt, name, parameter); }))
       .def("fired", [](const Armed& armed) { return armed.injection && armed.injection->fired(); })
       .def("end", [](Armed& armed) { armed.injection.reset(); }, WithoutGil());
 }

@@ -53,7 +53,7 @@ py::dict to_dict(const Report& report) {
                   "locations"_a = report.locations, "rows"_a = report.rows,
                   "syndrome"_a = if_finite(report.syndrome),
                   "threshold"_a = if_finite(report.threshold), "repaired"_a = report.repaired,
-                  "message"_a = report.message, "rank"_a = report.rank, "host"_a = report.host);
+                  "message"_a = report.message, "rank"_a = report.rank, "host"_a = report.host, "operator"_a = report.operator_name);
 }
 
 Report from_dict(const py::dict& fields) {
@@ -73,7 +73,8 @@ Report from_dict(const py::dict& fields) {
           .repaired = fields["repaired"].cast<bool>(),
           .message = text("message"),
           .rank = fields["rank"].cast<int64_t>(),
-          .host = text("host")};
+          .host = text("host"),
+ .operator_name = fields.contains("operator") ? text("operator") : ""};
 }
 
 py::list locations_of(const Report& report) {
@@ -92,7 +93,8 @@ void bind_report(py::module_& module) {
           "forward, backward, weight_grad, update, weights or saved_input.")
       .def_property_readonly(
           "cause", [](const Report& report) { return to_string(report.cause); },
-          "transient, persistent or memory.")
+          "transient, persistent, memory or inaccurate.")
+.def_readonly("operator", &Report::operator_name, "Such as aten::addmm. Empty if no operator was running.")
       .def_readonly("tensor", &Report::tensor, "Which of the layer's tensors was wrong.")
       .def_property_readonly("locations", locations_of,
                              "Its first 512 wrong elements, where they are known.")
@@ -124,17 +126,49 @@ void bind_stats(py::module_& module) {
                     "Rows, calls or steps that could not be checked.")
       .def_readonly("unwatched", &Stats::unwatched,
                     "Activations that could not be guarded in memory.")
+      .def_readonly("doubts", &Stats::doubts, "Results that were far off, but not provably wrong.")
       .def("__eq__", std::equal_to<Stats>(), py::is_operator())
       .def("__repr__", [](const Stats& stats) {
         return fmt::format(
-            "Stats(checks={}, cleared={}, faults={}, repaired={}, unchecked={}, unwatched={})",
+            "Stats(checks={}, cleared={}, faults={}, repaired={}, unchecked={}, unwatched={}, doubts={})",
             stats.checks, stats.cleared, stats.faults, stats.repaired, stats.unchecked,
-            stats.unwatched);
+            stats.unwatched, stats.doubts);
       });
 }
 
 // A callback gets a report of its own, which it may keep.
 using ReportCallback = std::function<void(Report)>;
+
+py::tuple counts_of(const Coverage& coverage) {
+  py::dict operators;
+  for (const auto& [name, each] : coverage.operators) {
+    operators[py::str(name)] = py::make_tuple(each.calls, each.values, to_string(each.method), each.unchecked);
+  }
+  py::dict modules;
+  for (const auto& [name, each] : coverage.modules) {
+    modules[py::str(name)] = py::make_tuple(each.checked, each.unchecked);
+  }
+  return py::make_tuple(operators, modules);
+}
+
+// Format 1 was the policy alone, as a string.
+constexpr int kMonitorFormat = 2;
+
+py::object settings_of(const Monitor& monitor) {
+  return py::dict("format"_a = kMonitorFormat, "on_mismatch"_a = to_string(monitor.on_mismatch()),
+                  "audit"_a = monitor.audit(), "strict"_a = monitor.strict());
+}
+
+std::shared_ptr<Monitor> monitor_from(const py::object& settings) {
+  if (py::isinstance<py::str>(settings)) {
+    return std::make_shared<Monitor>(parse_policy(settings.cast<std::string>()));
+  }
+  TORCH_CHECK_VALUE(settings["format"].cast<int>() <= kMonitorFormat, "checknn: a later release saved this monitor. Upgrade checknn.");
+  auto monitor = std::make_shared<Monitor>(parse_policy(settings["on_mismatch"].cast<std::string>()));
+  monitor->set_audit(settings["audit"].cast<double>());
+  monitor->set_strict(settings["strict"].cast<bool>());
+  return monitor;
+}
 
 void bind_monitor(py::module_& module) {
   const auto make = [](std::string_view policy) {
@@ -146,7 +180,7 @@ void bind_monitor(py::module_& module) {
   py::class_<Monitor, std::shared_ptr<Monitor>>(module, "Monitor",
                                                 "Collects the faults of some layers and decides "
                                                 "what happens next. A copy or a pickle keeps the "
-                                                "policy alone.")
+                                                "settings alone.")
       .def(py::init(make), "on_mismatch"_a = "raise")
       .def_property(
           "on_mismatch", policy_of,
@@ -156,6 +190,13 @@ void bind_monitor(py::module_& module) {
           "raise, log or repair.")
       .def_property_readonly("reports", py::cpp_function(&Monitor::reports, WithoutGil()),
                              "The latest 1,000 reports, oldest first.")
+      .def_property("audit", &Monitor::audit, &Monitor::set_audit, "The share of time that goes to comparing results with float64.")
+      .def_property("strict", &Monitor::strict, &Monitor::set_strict, "Whether a doubt is treated as a fault.")
+      .def_property_readonly("doubts", py::cpp_function(&Monitor::doubts, WithoutGil()), "The first doubt for each operator and kind of operands.")
+      .def("_coverage", [](const Monitor& monitor) { return counts_of(monitor.coverage()); })
+      .def("_announce", &Monitor::_announce, WithoutGil())
+      .def("_warn_once", &Monitor::_warn_once, WithoutGil())
+      .def("_restart_audit", [](Monitor& monitor) { monitor._schedule().restart(); })
       .def_property_readonly("stats", &Monitor::stats, "The counts so far.")
       .def(
           "subscribe",
@@ -177,7 +218,10 @@ void bind_monitor(py::module_& module) {
            [=](const Monitor& monitor) {
              return fmt::format("Monitor(on_mismatch='{}')", policy_of(monitor));
            })
-      .def(py::pickle(policy_of, [=](const std::string& policy) { return make(policy); }));
+      .def(py::pickle(&settings_of, &monitor_from));
+  py::class_<detail::Tally, std::shared_ptr<detail::Tally>>(module, "Survey")
+      .def(py::init())
+      .def("read", [](const detail::Tally& tally) { return counts_of(tally.read()); });
 }
 
 }  // namespace

@@ -1,11 +1,12 @@
 #pragma once
 
-// Checked layers for LibTorch. Everything outside of checknn::detail is the public interface.
+// Checking for LibTorch. Everything outside of checknn::detail is the public interface.
 
 #include "checknn/codes/code.h"
 #include "checknn/monitor/monitor.h"
 #include "checknn/monitor/report.h"
 #include "checknn/nn/activation.h"
+#include "checknn/nn/checking.h"
 #include "checknn/nn/conv.h"
 #include "checknn/nn/inject.h"
 #include "checknn/nn/linear.h"

@@ -1,7 +1,7 @@
-"""Drop-in checked layers for PyTorch.
+"""Drop-in checking for PyTorch.
 
-Swap ``nn.Linear`` for :class:`Linear`, or call :func:`protect` on any model. Each result is then
-checked against parities computed a second way, and a fault raises, is logged or is repaired.
+Call :func:`protect` on any model, run any code under :class:`checking`, or swap ``nn.Linear`` for
+:class:`Linear`. Each result is then checked a second way, and a fault raises, is logged or is repaired.
 """
 
 from . import _build  # noqa: F401  # First: it explains a mismatch before the loader does.
@@ -18,8 +18,9 @@ from ._errors import ParityError
 from ._layers.activations import GELU, Duplicated, ReLU, Sigmoid, SiLU, Tanh
 from ._layers.attention import MultiheadAttention
 from ._layers.products import Conv1d, Conv2d, Linear, MatMul, matmul
-from ._models.coverage import Coverage, ModuleCoverage, coverage
-from ._models.protect import protect, refresh, scrub, seal, unseal
+from ._models.coverage import Coverage, ModuleCoverage, OperatorCoverage, coverage
+from ._models.checking import checking
+from ._models.protect import protect, refresh, scrub, seal, unprotect, unseal
 
 __version__ = "0.1.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "ModuleCoverage",
     "Monitor",
     "MultiheadAttention",
+    "OperatorCoverage",
     "ParityError",
     "Rate",
     "ReLU",
@@ -48,6 +50,7 @@ __all__ = [
     "Tanh",
     "Trial",
     "campaign",
+    "checking",
     "coverage",
     "faults",
     "inject",
@@ -56,6 +59,7 @@ __all__ = [
     "refresh",
     "scrub",
     "seal",
+    "unprotect",
     "unseal",
 ]
 

@@ -1,30 +1,57 @@
 """A module's checking state, and the one crossing from Python to C++ that each call makes."""
 
-from collections.abc import Sequence
-from typing import Any
+import copy
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
 from . import _C, _graphs  # noqa: F401  # Importing _graphs registers it.
+from ._calls import Call, bind_call, watch_calls
 
-_PICKLE_FORMAT = 1
+_PICKLE_FORMAT = 2
+_FLAGS = ("checks_operators", "claims_weights", "is_for_products")
 PLAIN_TYPES = (Tensor, nn.Parameter)
+
+Level = Literal["operators", "layers"]
+_Result = TypeVar("_Result")
 
 
 class Guard:
     """Holds a module's native guard in a form that can be copied, pickled and traced."""
 
     def __init__(
-        self, name: str, code: _C.Code | None = None, monitor: _C.Monitor | None = None
+        self,
+        name: str,
+        code: _C.Code | None = None,
+        monitor: _C.Monitor | None = None,
+        *,
+        taps: bool = True,
     ) -> None:
         require_optional("code", code, _C.Code)
         require_optional("monitor", monitor, _C.Monitor)
+        if taps:
+            _C.install_tap()
         self.native = _C.Guard(name, code or _C.Code.dft(), monitor)
         self.handle = self.native.handle
         self._apply = self.native.bind_apply()
+        self.call = bind_call(self.native)
         self.heads_model = False  # Whether `protect` was called on this very module.
+        self.level: Level | None = None  # That of the model, if it is part of one.
+        self.model_id: int | None = None
+        self.opens_scope = False
+
+    def join(self, level: Level, checks_operators: bool) -> None:
+        """Makes it part of a protected model."""
+        watch_calls()
+        self.level = level
+        self.native.checks_operators = checks_operators
+        self.opens_scope = checks_operators or self.heads_model
 
     def run(
         self,
@@ -36,18 +63,34 @@ class Guard:
         weight_name: str = "weight",
         bias_name: str = "bias",
     ) -> Tensor | None:
-        """Runs a checked operation. None means that the caller must run PyTorch's instead."""
+        """Runs a checked operation. None means that the caller must use `run_plain` instead."""
         if not is_dynamo_compiling():
             direct = self._apply(name, arguments, input, weight, bias, weight_name, bias_name)
             if direct is not None:
                 return direct
-            if any(map(_has_own_operators, (input, weight, bias))):
-                self.native.skip("a tensor subclass with operators of its own")
+            if any(map(_has_own_operators, (input, weight, bias))) or is_exporting_onnx():
                 return None
         output: Tensor = torch.ops.checknn.apply(
             input, weight, bias, name, list(arguments), self.handle, weight_name, bias_name
         )
         return output
+
+    @functools.cached_property
+    def call_checked(self) -> Call:
+        """Like ``call``, but every operator is checked whatever the level."""
+        return bind_call(self.native, always_checks=True)
+
+    @functools.cached_property
+    def _call_plain(self) -> Call:
+        return bind_call(self.native, always_checks=True, catches_up=False)
+
+    def run_plain(self, function: Callable[..., _Result], *args: Any) -> _Result:
+        """Runs PyTorch's own form of an operation, and checks whatever operators it comes to."""
+        checks = self.native.monitor.stats.checks
+        result: _Result = self._call_plain(None, function, *args)
+        if self.native.monitor.stats.checks == checks and not _C.is_traced():
+            self.native.skip("a tensor subclass with kernels of its own")
+        return result
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -57,6 +100,8 @@ class Guard:
             "monitor": self.native.monitor,
             "seals": self.native.export_seals(),
             "heads_model": self.heads_model,
+            "level": self.level,
+            **{flag: getattr(self.native, flag) for flag in _FLAGS},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -65,6 +110,30 @@ class Guard:
         Guard.__init__(self, state["name"], state["code"], state["monitor"])
         self.native.import_seals(state["seals"])
         self.heads_model = state["heads_model"]
+        for flag in _FLAGS:
+            setattr(self.native, flag, state.get(flag, False))
+        # Format 1 knew only converted layers.
+        if level := state.get("level", "layers" if self.heads_model else None):
+            self.join(level, self.native.checks_operators)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Guard":
+        """A copy of a whole model has a monitor of its own. That of a part reports to the model."""
+        twin = memo[id(self)] = Guard.__new__(Guard)
+        model = memo.get(self.model_id or 0)
+        state = self.__getstate__()
+        if model is not None or self.model_id is None:
+            state["monitor"] = copy.deepcopy(state["monitor"], memo)
+        twin.__setstate__(state)
+        twin.model_id = self.model_id if model is None else id(model)
+        return twin
+
+
+def is_exporting_onnx() -> bool:
+    onnx = sys.modules.get("torch.onnx")
+    if onnx is None or not onnx.is_in_onnx_export():
+        return False
+    warnings.warn("checknn: ONNX has no checks, so the exported graph is unchecked.", stacklevel=1)
+    return True
 
 
 def _has_own_operators(value: object) -> bool:
@@ -120,3 +189,22 @@ class CheckedLayer(nn.Module):
             "checknn: torch.jit.script cannot compile checked layers. torch.compile, torch.export "
             "and torch.jit.trace can, and keep the checks."
         )
+
+
+class ScopedLayer(CheckedLayer):
+    """Runs the ``forward`` that follows it among a class's bases, with every operator checked."""
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        if is_dynamo_compiling() or _C.is_traced() or _holds_proxy(*args, *kwargs.values()):
+            return self._forward_in_graph(*args, **kwargs)
+        return self._checknn.call_checked(self, super().forward, *args, **kwargs)
+
+    def _forward_in_graph(self, *args: Any, **kwargs: Any) -> Any:
+        """A graph has no scopes, so there the call is only counted."""
+        output = super().forward(*args, **kwargs)
+        counted = self._checknn.run("gap", (), output)
+        return output if counted is None else counted
+
+
+def _holds_proxy(*values: object) -> bool:
+    return any(isinstance(value, torch.fx.Proxy) for value in values)

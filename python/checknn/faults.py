@@ -19,16 +19,20 @@ __all__ = [
     "Fault",
     "GaussianBernoulli",
     "IdleStep",
+    "LostTerms",
+    "NaNAbove",
     "NaNRows",
     "PowerOfTwo",
     "Scattered",
     "StuckBit",
     "ThreadShare",
+    "WrongOffset",
+    "WrongPanel",
     "standard",
 ]
 
 _RESULTS = ("forward", "backward", "weight_grad", "update")
-_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,6 +43,8 @@ class Fault(abc.ABC):
 
     stages: ClassVar[tuple[str, ...]] = _RESULTS
     """Where this fault can happen."""
+    strikes_integers: ClassVar[bool] = False
+    """Whether it applies to integer and boolean results too."""
 
     @property
     def name(self) -> str:
@@ -61,6 +67,8 @@ def _words(values: Tensor) -> Tensor:
 
 
 def _mask(values: Tensor, bit: int) -> int:
+    if not values.is_floating_point():  # A bit that was chosen for floats may lie beyond these.
+        bit %= 1 if values.dtype == torch.bool else 8 * values.element_size()
     width = 8 * values.element_size()
     if not 0 <= bit < width:
         raise ValueError(f"checknn: {values.dtype} has bits 0 to {width - 1}, but got bit={bit}")
@@ -83,6 +91,7 @@ class BitFlip(Fault):
     count: int = 1
     bit: int | None = None
     stages = (*_RESULTS, "weights", "saved_input")
+    strikes_integers = True
 
     def __post_init__(self) -> None:
         _require(self.count >= 1, f"BitFlip needs a count of 1 or more, but got {self.count}")
@@ -105,6 +114,7 @@ class StuckBit(Fault):
     lanes: int = 16
     bit: int | None = None
     stages = (*_RESULTS, "weights")
+    strikes_integers = True
 
     def __post_init__(self) -> None:
         _require(self.lanes >= 1, f"StuckBit needs 1 or more lanes, but got {self.lanes}")
@@ -187,8 +197,61 @@ class NaNRows(Fault):
 class AllZero(Fault):
     """Zeroes the whole result."""
 
+    strikes_integers = True
+
     def strike(self, values: Tensor, previous: Tensor | None, rng: random.Random) -> None:
         values.zero_()
+
+
+@dataclasses.dataclass(frozen=True)
+class NaNAbove(Fault):
+    """Gives NaN in place of the largest ``share`` of the values, as a formula that overflows does."""
+
+    share: float = 0.01
+
+    def strike(self, values: Tensor, previous: Tensor | None, rng: random.Random) -> None:
+        flat = values.view(-1)
+        flat[flat.abs().topk(math.ceil(self.share * len(flat))).indices] = math.nan
+
+
+@dataclasses.dataclass(frozen=True)
+class WrongPanel(Fault):
+    """Fills a block of up to ``size`` rows and columns with noise as large as the result."""
+
+    size: int = 16
+
+    def strike(self, values: Tensor, previous: Tensor | None, rng: random.Random) -> None:
+        rows = values.view(-1, values.size(-1) if values.dim() else 1)
+        top, left = (rng.randrange(0, length, self.size) for length in rows.shape)
+        panel = rows[top : top + self.size, left : left + self.size]
+        noise = torch.randn(panel.shape, generator=_generator(rng))
+        panel.copy_(noise.to(values.device) * values.float().square().mean().sqrt())
+
+
+@dataclasses.dataclass(frozen=True)
+class LostTerms(Fault):
+    """Moves every element as if its sum had lost a ``share`` of its terms."""
+
+    share: float = 1 / 9
+
+    def __post_init__(self) -> None:
+        _require(0 < self.share <= 1, f"LostTerms's share must lie in (0, 1]: {self.share}")
+
+    def strike(self, values: Tensor, previous: Tensor | None, rng: random.Random) -> None:
+        noise = torch.randn(values.shape, generator=_generator(rng)).to(values.device)
+        spread = math.sqrt(self.share * (1 - self.share)) * values.float().square().mean().sqrt()
+        values.copy_((1 - self.share) * values + spread * noise)
+
+
+@dataclasses.dataclass(frozen=True)
+class WrongOffset(Fault):
+    """Shifts the values by ``offset`` places, as a kernel that reads a view from the wrong start."""
+
+    offset: int = 1
+    strikes_integers = True
+
+    def strike(self, values: Tensor, previous: Tensor | None, rng: random.Random) -> None:
+        values.copy_(values.roll(self.offset))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -204,7 +267,7 @@ class IdleStep(Fault):
 
 def standard() -> list[Fault]:
     """The default mix: bit faults, the paper's model, and each field shape once and repeating."""
-    shapes = (PowerOfTwo, Scattered, ThreadShare, NaNRows, AllZero, IdleStep)
+    shapes = (PowerOfTwo, Scattered, ThreadShare, NaNRows, AllZero, IdleStep, NaNAbove, WrongPanel, LostTerms, WrongOffset)
     return [
         BitFlip(),
         BitFlip(count=3),

@@ -164,19 +164,23 @@ def test_gradcheck_may_nudge_the_layers_own_parameters():
     assert_silent(layer.monitor, unchecked=None)
 
 
-def test_what_transforms_leave_unchecked_is_counted():
-    _, model, monitor = twins()
+@pytest.mark.parametrize(
+    ("use", "stage", "operator"),
+    [
+        (gradient_penalty, "backward", "aten::mul"),
+        (forward_over_reverse, "forward", "aten::tanh_backward"),
+        (lambda m, x: func.vmap(m)(x).sum().backward(), "backward", "aten::mm"),
+    ],
+    ids=["second derivative", "tangent", "backward outside of vmap"],
+)
+@pytest.mark.parametrize("level", ["operators", "layers"])
+def test_transforms_leave_nothing_unchecked(use, stage, operator, level):
+    _, model, monitor = twins(level=level)
     input = torch.randn(6, 24, requires_grad=True)
-    func_grad(model, input)
-    assert monitor.stats.unchecked == 0
-    for use in (
-        gradient_penalty,
-        forward_over_reverse,
-        lambda m, x: func.vmap(m)(x).sum().backward(),
-    ):
-        before = monitor.stats.unchecked
+    use(model, input)
+    assert_silent(monitor)
+    with caught(stage), checknn.inject(model, stage, 1, add=5.0, operator=operator):
         use(model, input)
-        assert monitor.stats.unchecked > before
 
 
 def test_autograds_own_errors_are_kept():

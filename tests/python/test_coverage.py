@@ -19,7 +19,7 @@ class Mixed(nn.Module):
 
 
 def test_it_counts_what_really_ran():
-    _, model, _ = twins(Mixed())
+    _, model, _ = twins(Mixed(), level="layers")
     report = checknn.coverage(model, torch.randn(2, 5, 8))
     counts = {name: (m.checked, m.unchecked) for name, m in report.modules.items()}
     assert counts == {

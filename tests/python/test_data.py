@@ -192,6 +192,40 @@ def test_reduced_matmul_precision(precision, operands):
         checked(input * (1 + 1e3 * (torch.arange(512) == 0)))
 
 
+@pytest.mark.parametrize("persistent", [False, True])
+def test_allowing_narrow_operands_costs_no_sensitivity_where_they_are_not_used(persistent):
+    _, checked, _ = twins(nn.Linear(512, 512))
+    input = torch.randn(64, 512)
+    exact = checked(input)
+    torch.set_float32_matmul_precision("high")
+    try:
+        if not checked(input).equal(exact):
+            pytest.skip("this processor has TF32")
+        error = 3e-3 if persistent else 2e-4
+        with caught("forward"), checknn.inject(checked, "forward", 9, add=error, persistent=persistent):
+            checked(input)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_small_convolution_follows_the_matmul_setting():
+    def round_operands(result, input, weight, *_geometry):
+        rounded = (operand.bfloat16().double() for operand in (input, weight))
+        result.copy_(nn.functional.conv2d(*rounded) if input.dtype == torch.float32 else result)
+
+    _, checked, monitor = twins(nn.Conv2d(16, 24, 3, bias=False))
+    input = torch.randn(1, 16, 6, 6)
+    with broken_kernel("convolution", round_operands):
+        torch.set_float32_matmul_precision("medium")
+        try:
+            checked(input)
+        finally:
+            torch.set_float32_matmul_precision("highest")
+        assert_silent(monitor)
+        with caught("forward", "persistent"):
+            checked(input)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("make", "dtype"),
@@ -203,22 +237,26 @@ def test_reduced_matmul_precision(precision, operands):
     ],
     ids=["sparse", "nested", "jagged", "complex"],
 )
-def test_tensors_that_cannot_be_checked_run_with_one_warning(make, dtype, caplog):
+def test_unusual_tensors_are_checked_through_their_operators(make, dtype, caplog):
     plain, checked, monitor = twins(nn.Linear(8, 4, dtype=dtype))
     input = make(torch.randn(3, 8))
     for _ in range(3):
         assert_same_bits(checked(input).unbind(), plain(input).unbind())
-    assert (monitor.stats.checks, monitor.stats.unchecked) == (0, 3)
-    assert len(caplog.records) == 1
+    assert_silent(monitor)
+    assert caplog.records == []
+    assert_catches(checked, lambda: checked(input), ("forward",))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_quantised_and_integer_tensors_pass_through_activations():
+def test_quantised_and_integer_tensors_are_checked_in_activations():
     layer = checknn.ReLU()
     quantised = torch.quantize_per_tensor(torch.randn(8), 0.1, 64, torch.quint8)
     assert layer(quantised).equal(quantised.relu())
     assert layer(torch.arange(-2, 2)).tolist() == [0, 0, 0, 1]
-    assert layer.monitor.stats.unchecked == 2
+    assert_silent(layer.monitor)
+    for input in (quantised, torch.arange(-2, 2)):
+        with caught("forward"), checknn.inject(layer, "forward", 1, bit=0):
+            layer(input)
 
 
 def test_a_plain_tensor_subclass_keeps_its_type_and_its_checks():

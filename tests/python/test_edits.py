@@ -46,17 +46,29 @@ ANNOUNCED = [
     lambda layer: load(layer, assign=True),
     nn.Linear.reset_parameters,
 ]
-SWEEPING = [
+THROUGH_DATA = [
     lambda layer: layer.weight.data.mul_(0.5),
     lambda layer: [p.data.lerp_(torch.randn_like(p), 0.01) for p in layer.parameters()],
     lambda layer: layer.bias.data.zero_(),
+    lambda layer: layer.weight.data[3, :2].fill_(1),
+    lambda layer: layer.weight.data[3].zero_(),
+    lambda layer: layer.weight.data.masked_fill_(torch.rand(64, 64) < 0.1, 0),
+    lambda layer: layer.weight.data.clamp_(max=layer.weight.flatten().topk(2).values[1].item()),
+    lambda layer: torch.add(layer.bias.data[:2], 1, out=layer.bias.data[:2]),
+    lambda layer: torch._foreach_add_([layer.bias.data[:2], layer.weight.data[5]], 1),
+]
+SWEEPING = [
+    lambda layer: layer.weight.detach().numpy().__imul__(0.5),
+    lambda layer: [p.detach().numpy().__iadd__(0.01) for p in layer.parameters()],
+    lambda layer: layer.bias.detach().numpy().__iadd__(1),
 ]
 PARTIAL = [
     lambda layer: flip(layer.weight, (3, 4), 29),
-    lambda layer: layer.weight.data[3, :16].fill_(1),
-    lambda layer: layer.weight.data[3].zero_(),
-    lambda layer: layer.weight.data.masked_fill_(torch.rand(64, 64) < 0.1, 0),
+    lambda layer: layer.weight.detach().numpy()[3, :16].fill(1),
+    lambda layer: layer.weight.detach().numpy()[3].fill(0),
+    lambda layer: layer.weight.data[3].view(torch.int32).zero_(),
     lambda layer: layer.bias.data[5].add_(1),
+    lambda layer: layer.weight.data.index_put_((torch.tensor([3]), torch.tensor([4])), torch.ones(1)),
 ]
 
 
@@ -75,11 +87,39 @@ def assert_follows(layer):
         layer(input)
 
 
-@pytest.mark.parametrize("edit", ANNOUNCED)
-def test_announced_edits_are_accepted_in_silence(layer, edit, caplog):
+@pytest.mark.parametrize("edit", ANNOUNCED + THROUGH_DATA)
+def test_writes_through_operators_are_accepted_in_silence(layer, edit, caplog):
     edit(layer)
     assert_follows(layer)
     assert caplog.records == []
+
+
+@pytest.mark.parametrize("edit", [set_one, *THROUGH_DATA[:2], *THROUGH_DATA[3:7]])
+def test_an_earlier_fault_is_not_absorbed_into_an_edit(layer, edit):
+    twin = copy.deepcopy(layer)
+    flip(layer.weight, (60, 4), 1)
+    with caught("weights", "memory"):
+        edit(layer)
+    layer.monitor.on_mismatch = "repair"
+    for each in (layer, twin):
+        torch.manual_seed(1)
+        edit(each)
+    assert_same_bits(layer.parameters(), twin.parameters())
+
+
+@pytest.mark.parametrize("edit", [set_one, load, *THROUGH_DATA])
+def test_nor_is_a_later_one(layer, edit):
+    edit(layer)
+    flip(layer.weight, (60, 4), 1)
+    with caught("weights", "memory"):
+        checknn.scrub(layer)
+
+
+def test_a_checkpoint_may_be_loaded_over_damage(layer):
+    saved = copy.deepcopy(layer.state_dict())
+    layer.weight.detach().numpy()[3].fill(0)
+    layer.load_state_dict(saved)
+    assert_follows(layer)
 
 
 @pytest.mark.parametrize("edit", SWEEPING)
@@ -101,7 +141,7 @@ def test_smaller_unannounced_edits_are_faults_until_refreshed(layer, edit):
     assert_follows(layer)
 
 
-@pytest.mark.parametrize("edit", ANNOUNCED + SWEEPING + PARTIAL)
+@pytest.mark.parametrize("edit", ANNOUNCED + THROUGH_DATA + SWEEPING + PARTIAL)
 @pytest.mark.parametrize(
     "cure", [checknn.refresh, lambda m: (checknn.unseal(m), checknn.refresh(m))]
 )

@@ -79,7 +79,8 @@ def balanced(weight, rng):
 def swap(weight, rng):
     rows = rng.sample(range(100), 2)
     columns = slice(None) if rng.random() < 0.5 else rng.randrange(128)
-    weight.data[rows, columns] = weight.data[rows[::-1], columns]
+    words = weight.data.view(torch.int32)
+    words[rows, columns] = words[rows[::-1], columns]
 
 
 def scatter(weight, rng):
@@ -229,6 +230,7 @@ def test_an_output_is_still_known_after_a_view_and_other_layers():
         lambda h: h.data.mul_(2),
         lambda h: h.data.clamp_(max=h.flatten().topk(3).values[2].item()),
         lambda h: h.data[:, 3].zero_(),
+        lambda h: h.data[0, :2].add_(0.25),
     ],
 )
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])

@@ -74,12 +74,9 @@ def test_one_line_protects_a_real_model(name):
     checked, optimizer, _ = train_alike(plain, input)
 
     with torch.no_grad():
-        tolerance = 1e-5 if name == "encoder" else 0  # It has left its fused path.
-        torch.testing.assert_close(
-            logits(checked.eval(), input), logits(plain.eval(), input), rtol=0, atol=tolerance
-        )
+        assert_same_bits(logits(checked.eval(), input), logits(plain.eval(), input))
     report = checknn.coverage(checked, input)
-    assert report.fraction > 0.9
+    assert (report.fraction, report.values) == (1, 1)
     assert report.total.guarded_parameters == sum(p.numel() for p in checked.parameters())
     assert (
         checknn.coverage(plain, input).total.unchecked
@@ -95,14 +92,24 @@ def test_one_line_protects_a_real_model(name):
                 step(checked, optimizer, input)
 
 
-def test_the_encoders_fused_inference_path_is_left():
-    plain, checked, _ = twins(MODELS["encoder"][0]().eval())
+@pytest.mark.filterwarnings("ignore:.*nested tensors")
+@pytest.mark.parametrize("level", ["operators", "layers"])
+@pytest.mark.parametrize("padded", [False, True])
+def test_the_encoders_fused_inference_path(level, padded):
+    plain, checked, monitor = twins(MODELS["encoder"][0]().eval(), level=level)
     input, padding = torch.randn(3, 10, 32), torch.arange(10) > torch.tensor([[4], [7], [9]])
+    mask = padding if padded else None
     with torch.inference_mode():
-        found, expected = (model(input, src_key_padding_mask=padding) for model in (checked, plain))
+        found, expected = (model(input, src_key_padding_mask=mask) for model in (checked, plain))
+        assert_silent(monitor)
+        if level == "operators":
+            assert_same_bits(found, expected)
+            assert "aten::_addmm_activation" in monitor.coverage().operators
         torch.testing.assert_close(found[~padding], expected[~padding])
-        with caught("forward"), checknn.inject(checked.layers[1].linear2, "forward", 0, add=1):
-            checked(input, src_key_padding_mask=padding)
+        for name in ("layers.1.linear1", "layers.1.linear2", "layers.0.self_attn.out_proj"):
+            layer = checked.get_submodule(name)
+            with caught("forward", layer=name), checknn.inject(layer, "forward", 0, add=1):
+                checked(input, src_key_padding_mask=mask)
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_threads_may_share_a_layer(policy):
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert_same_bits(list(pool.map(work, inputs)), [plain(x).detach() for x in inputs])
         assert_silent(monitor)
-        assert monitor.stats.checks == 200 * 9
+        assert monitor.stats.checks == 200 * 9 + 199 * 4  # With the sums into .grad.
         with checknn.inject(model[0], "forward", 3, add=1):
             futures = [pool.submit(work, input) for input in inputs]
             errors = [future.exception() for future in futures if future.exception()]

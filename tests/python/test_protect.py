@@ -68,7 +68,7 @@ def test_a_subclass_keeps_its_own_forward():
     assert isinstance(checked[0], Scaled)
     assert_catches(checked[0], lambda: results(checked, input))
     modules = checknn.coverage(checked, input).modules
-    assert [(m.checked, m.unchecked) for m in modules.values()] == [(3 * 64, 0), (0, 3 * 32)]
+    assert [(m.checked, m.unchecked) for m in modules.values()] == [(3 * 64, 0), (3 * 32, 0)]
 
 
 def test_a_lazy_layer_stays_checked_once_it_has_run():
@@ -151,6 +151,6 @@ def test_attention_built_directly_takes_unbatched_input():
     plain.load_state_dict(checked.state_dict())
     options = {"key_padding_mask": torch.arange(5) > 2, "average_attn_weights": False}
     assert_same_bits(checked(input, input, input, **options), plain(input, input, input, **options))
-    assert checked.monitor.stats.checks == 4
-    with pytest.raises(RuntimeError, match="attn_mask must have shape"):
+    assert checked.monitor.coverage().values == 1
+    with pytest.raises((RuntimeError, AssertionError), match="attn_mask"):
         checked(input, input, input, attn_mask=torch.zeros(2, 2))

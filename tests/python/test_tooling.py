@@ -49,7 +49,7 @@ def test_a_copy_keeps_its_checks_names_policy_and_seal(duplicate):
         twin[1][0].weight[0, 0] += 1
         twin[0].weight[0] += 1
     twin(input)
-    assert [r.layer for r in twin[3].monitor.reports] == ["1.0"]
+    assert [r.layer for r in twin[3].monitor.reports] == ["0", "1.0"]
     twin[3].monitor.on_mismatch = "repair"
     assert [r.layer for r in checknn.scrub(twin)] == ["0", "1.0"]
     assert_same_bits(twin(input), model(input))

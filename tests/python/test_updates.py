@@ -58,12 +58,10 @@ def test_every_form_of_sgd_and_adam_is_verified(name, form, dtype):
         with caught("update", "persistent"):
             train_step(model, optimizer, torch.randn(16, 24).to(dtype))
         return
-    unverifiable = dtype == torch.float16 and form == "fused" and VERIFIED[name].func is not SGD
     assert_trains_alike(
         lambda model, optimizer: train_step(model, optimizer, torch.randn(16, 24).to(dtype)),
         P(VERIFIED[name], **FORMS[form]),
         P(mlp, dtype),
-        unchecked=24 if unverifiable else 0,
     )
 
 
@@ -231,15 +229,6 @@ def test_parameter_groups_and_parameters_outside_the_model():
     assert_trains_alike(step, make)
 
 
-@pytest.mark.parametrize("kind", [torch.optim.RMSprop, torch.optim.Adagrad, torch.optim.LBFGS])
-def test_other_optimizers_count_as_unchecked_but_have_their_weights_verified(kind):
-    assert_trains_alike(with_closure, P(kind, lr=0.01), unchecked=24)
-    model, optimizer, _ = rig(P(kind, lr=0.01))
-    flip(model[0].weight, (1, 2), 0)
-    with caught("weights", "memory"):
-        with_closure(model, optimizer)
-
-
 def test_a_subclass_with_its_own_step_is_not_held_to_its_parents_rule():
     class Doubled(SGD):
         def step(self, closure=None):
@@ -247,15 +236,6 @@ def test_a_subclass_with_its_own_step_is_not_held_to_its_parents_rule():
             super().step()
 
     assert_trains_alike(between(loss_of), P(Doubled, lr=0.1), unchecked=None)
-
-
-def test_sparse_gradients_count_as_unchecked():
-    model, optimizer, monitor = rig(
-        VERIFIED["sgd"], nn.Sequential(nn.Embedding(50, 8, sparse=True), nn.Linear(8, 2))
-    )
-    train_step(model, optimizer, torch.tensor([3, 4]))
-    assert_silent(monitor, unchecked=1)
-    assert checknn.scrub(model) == []
 
 
 @pytest.mark.parametrize("lr", [0.0, 1e-12])

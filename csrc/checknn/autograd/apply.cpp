@@ -5,34 +5,17 @@
 #include <torch/csrc/autograd/functions/utils.h>
 
 #include "checknn/autograd/node.h"
-#include "checknn/autograd/transforms.h"
+#include "checknn/rules/activations.h"
 
 namespace checknn::detail {
 namespace {
 
 using c10::DispatchKey;
 
-bool has_tangent(const at::Tensor& tensor) {
-  const auto* meta =
-      static_cast<torch::autograd::AutogradMeta*>(tensor.unsafeGetTensorImpl()->autograd_meta());
-  // Only a view can have a tangent without holding one. Asking is slow, so rule it out first.
-  return meta != nullptr && (meta->fw_grad_ || meta->is_view_) &&
-         tensor._fw_grad(/*level=*/0).defined();
-}
-
-// Whether we can read the operands, and no function transform or tangent is involved.
-bool are_plain(const Operands& operands, c10::DispatchKeySet included) {
-  const auto plain = [](const at::Tensor& tensor) {
-    return !tensor.defined() || (is_checkable(tensor) && !has_tangent(tensor));
-  };
-  return !included.has(DispatchKey::FuncTorchDynamicLayerFrontMode) && plain(operands.input) &&
-         plain(operands.weight) && plain(operands.bias);
-}
-
 at::Tensor apply_directly(const Site& site, const SharedOperation& operation,
                           const Operands& operands, Slots slots) {
   Guard& guard = *site.guard;
-  Weights weights(guard, slots, operands.weight, operands.bias);
+  Weights weights(operation->forward_operator(operands), guard, slots, operands.weight, operands.bias);
   weights.follow();
   const SharedSnapshot of_input = receive(guard, operands.input);
   if (!site.has_weights() && operands.weight.defined()) {
@@ -43,54 +26,10 @@ at::Tensor apply_directly(const Site& site, const SharedOperation& operation,
     node->save_operands(operands, /*plain=*/true, of_input);
   }
 
-  at::Tensor output = compute(*operation, operands);
   SharedSnapshot of_output;
-  {
-    const Unobserved unobserved;
-    Handover handover(guard, output);
-    check_forward(guard, *operation, operands, weights, output, unobserved.outside(),
-                  handover.hasher());
-    of_output = handover.finish();
-  }
+  at::Tensor output = checked_forward(guard, *operation, operands, weights, &of_output);
   if (node && output.is_floating_point()) {
     node->attach(output, of_output);
-  }
-  return output;
-}
-
-// Under torch.func or forward mode, the operation runs as PyTorch's own, and we check the values
-// inside the wrappers. Our node then replaces PyTorch's, for the innermost derivative.
-at::Tensor apply_transformed(const Site& site, const SharedOperation& operation,
-                             const Operands& operands, bool stored) {
-  Guard& guard = *site.guard;
-  const at::Tensor& weight = physical(operands.weight);
-  const Slots slots = stored && weight.defined() && weight.dim() == operands.weight.dim()
-                          ? site.slots_if_parameter(weight)
-                          : Slots{};
-  Weights(guard, slots, weight, physical(operands.bias)).follow();
-  at::Tensor output = operation->forward(operands);
-  {
-    const Unobserved unobserved;
-    for_each_slice(
-        {operands.input, operands.weight, operands.bias, output}, [&](const auto& slice) {
-          const Operands plain{slice[0], slice[1], slice[2]};
-          Weights weights(guard, slots, plain.weight, plain.bias);
-          check_forward(guard, *operation, plain, weights, slice[3], unobserved.outside());
-        });
-  }
-  if (has_tangent(output)) {
-    guard.skip("a forward-mode tangent");
-  }
-  if (const auto node =
-          output.requires_grad() ? CheckedBackward::make(site, operation, operands) : nullptr) {
-    output = output.is_view() ? output.clone() : output;
-    node->save_operands(operands, /*plain=*/false);
-    node->attach(output);
-  } else if (const at::Tensor& inner = physical(output); inner.grad_fn()) {
-    const Unobserved unobserved;
-    inner.register_hook([owner = guard.shared_from_this()](const at::Tensor& /*grad*/) {
-      owner->skip("a backward pass taken outside of vmap or jvp");
-    });
   }
   return output;
 }
@@ -98,32 +37,36 @@ at::Tensor apply_transformed(const Site& site, const SharedOperation& operation,
 // `stored` is false for weights that are temporary copies of the layer's own.
 at::Tensor route(const Site& site, const SharedOperation& operation, const Operands& operands,
                  bool stored) {
-  const auto included = c10::impl::tls_local_dispatch_key_set().included_;
-  const bool traced = included.has(DispatchKey::Tracer);
-  const bool compiled =
-      site.guard == nullptr || (included.has(DispatchKey::Python) && is_tracing());
-  if (traced || compiled) {
-    const auto* which = traced ? "checknn::apply" : "checknn::forward";
-    return operation->traits.is_builtin ? call_operator(which, site, *operation, operands)
-                                        : call_operator(which, site, *make_operation("gap", {}),
-                                                        {operation->forward(operands)});
+  if (site.guard == nullptr || is_traced()) {
+    const bool is_recorded = c10::impl::tls_is_dispatch_key_included(DispatchKey::Tracer);
+    return call_operator(is_recorded ? "checknn::apply" : "checknn::forward", site, *operation, operands);
   }
-  const bool plain = are_plain(operands, included);
-  const bool checkable =
-      (plain || are_checkable(operands)) && operation->accepts(*site.guard, operands);
-  if (checkable && plain) {
+  if (are_plain(operands) && operation->accepts(*site.guard, operands)) {
     return apply_directly(site, operation, operands, stored ? site.slots() : Slots{});
   }
-  if (checkable && operation->traits.is_builtin) {
-    return apply_transformed(site, operation, operands, stored);
-  }
-  at::Tensor output = operation->forward(operands);
-  if (!output.is_meta()) {
-    site.guard->skip(checkable ? "an activation by duplication under a function transform"
-                               : "a tensor that is sparse, nested, quantised, complex, integral, "
-                                 "oddly shaped or of a subclass with operators of its own");
-  }
-  return output;
+  const Scope scope(frame_for_operators(site, *operation));
+  return operation->forward(operands);
+}
+
+// PyTorch's own node has saved the tensor, so we verify it just before that node runs.
+void watch_saved(Guard& guard, const at::Tensor& output, SharedSnapshot snapshot) {
+  using torch::autograd::variable_list;
+  struct Verifier final : torch::autograd::FunctionPreHook {
+    std::shared_ptr<Guard> guard;
+    SharedSnapshot snapshot;
+
+    variable_list operator()(const variable_list& grads) override {
+      const Unobserved unobserved;
+      if (const at::Tensor saved = snapshot->identity().tensor(); saved.defined()) {
+        verify_saved(*guard, *snapshot, saved, "saved output");
+      }
+      return grads;
+    }
+  };
+  auto verifier = std::make_unique<Verifier>();
+  verifier->guard = guard.shared_from_this();
+  verifier->snapshot = std::move(snapshot);
+  output.grad_fn()->add_pre_hook(std::move(verifier));
 }
 
 }  // namespace
@@ -138,9 +81,8 @@ at::Tensor apply(const Site& site, const SharedOperation& operation, const Opera
   }
 
   // The product will read copies, so its parities say nothing about the weights themselves.
-  if (site.guard != nullptr && !is_tracing() &&
-      are_plain(operands, c10::impl::tls_local_dispatch_key_set().included_)) {
-    Weights(*site.guard, site.slots(), operands.weight, operands.bias).verify();
+  if (site.guard != nullptr && !is_tracing() && are_plain(operands)) {
+    Weights(operation->forward_operator(operands), *site.guard, site.slots(), operands.weight, operands.bias).verify();
   }
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(
       at::autocast::get_autocast_dispatch_key_from_device_type(device));
@@ -151,16 +93,34 @@ at::Tensor apply(const Site& site, const SharedOperation& operation, const Opera
                /*stored=*/false);
 }
 
-// The check needs the input, so the operation runs out of place first.
 at::Tensor apply_in_place(const Site& site, const SharedOperation& operation,
                           const at::Tensor& input) {
-  const bool saves_input =
-      !operation->traits.saves_output && torch::autograd::compute_requires_grad(input);
-  input.copy_(apply(site, operation, {saves_input ? input.clone() : input}));
-  if (site.guard != nullptr) {
-    Handover(*site.guard, input).finish();
+  const auto* definition = find_activation(operation->name, Method::taylor);
+  if (site.guard == nullptr || is_traced() || definition == nullptr || definition->in_place == nullptr) {
+    const bool saves_input =
+        !operation->traits.saves_output && torch::autograd::compute_requires_grad(input);
+    return input.copy_(apply(site, operation, {saves_input ? input.clone() : input}));
   }
-  return input;
+  // The last bits of an operator that works in place, and of its gradient, are its own.
+  Guard& guard = *site.guard;
+  const bool is_watched = is_plain(input);
+  if (is_watched) {
+    receive(guard, input);
+  }
+  at::Tensor output = input;
+  {
+    const Scope scope(frame_for_operators(site, *operation));
+    definition->in_place(output);
+  }
+  auto snapshot = is_watched ? hand_over(guard, output) : nullptr;
+  if (output.requires_grad() && at::GradMode::is_enabled()) {
+    if (snapshot && definition->saves_output) {
+      watch_saved(guard, output, std::move(snapshot));
+    } else {
+      ++guard.counters().unwatched;
+    }
+  }
+  return output;
 }
 
 }  // namespace checknn::detail

@@ -13,6 +13,10 @@ at::Tensor apply(const Site& site, const SharedOperation& operation, const Opera
 at::Tensor apply_in_place(const Site& site, const SharedOperation& operation,
                           const at::Tensor& input);
 
+// Runs a function twice. With `in_place`, it writes over its input.
+at::Tensor duplicated(Guard& guard, const std::function<at::Tensor(const at::Tensor&)>& function,
+                      const at::Tensor& input, bool in_place);
+
 // As at::matmul.
 at::Tensor matmul(const Site& site, const at::Tensor& left, const at::Tensor& right);
 

@@ -3,30 +3,47 @@
 #include <ATen/ATen.h>
 #include <ATen/core/LegacyTypeDispatch.h>
 #include <ATen/core/grad_mode.h>
+#include <c10/core/impl/TorchDispatchModeTLS.h>
 #include <c10/util/ScopeExit.h>
-
-#include "checknn/autograd/transforms.h"
+#include <torch/csrc/autograd/variable.h>
 
 namespace checknn::detail {
 namespace {
 
-thread_local Activity current_activity = Activity::none;
+using c10::DispatchKey;
 
-auto doing(Activity activity) {
-  return c10::make_scope_exit(
-      [before = std::exchange(current_activity, activity)] { current_activity = before; });
+bool has_tangent(const at::Tensor& tensor) {
+  const auto* meta =
+      static_cast<torch::autograd::AutogradMeta*>(tensor.unsafeGetTensorImpl()->autograd_meta());
+  // Only a view can have a tangent without holding one. Asking is slow, so rule it out first.
+  return meta != nullptr && (meta->fw_grad_ || meta->is_view_) &&
+         tensor._fw_grad(/*level=*/0).defined();
 }
 
-// Runs an operator again as its caller would, under any dispatch mode, but outside of transforms.
+// The layer's own check covers every operator inside, so the tap only counts them.
+Frame vouching(Guard& guard, const Operation& operation, bool outlasts = false) {
+  return {.guard = guard.shared_from_this(),
+          .reach = Reach::vouched,
+          .vouched_by = operation.traits.method,
+          .outlasts = outlasts};
+}
+
+// A result that has passed through the seam. `run` repeats it as its caller would, under any
+// dispatch mode.
 template <class Run>
-at::Tensor repeat(c10::impl::LocalDispatchKeySet outside, const Run& run) {
-  constexpr c10::DispatchKeySet kTransforms{c10::DispatchKey::FuncTorchDynamicLayerFrontMode,
-                                            c10::DispatchKey::FuncTorchDynamicLayerBackMode,
-                                            c10::DispatchKey::FuncTorchVmapMode};
-  const c10::impl::ForceDispatchKeyGuard keys(outside.included_, outside.excluded_ | kTransforms);
-  const at::NoGradGuard no_grad;
-  const auto restore = doing(Activity::repeated);
-  return run();
+Result result_of(Guard& guard, Origin& origin, const Place& place, const at::Tensor& tensor,
+                 const Unobserved& unobserved, const Run& run, Hasher* hasher) {
+  guard.pass(place, tensor);
+  const auto repeat = [&guard, &run, place, outside = unobserved.outside()] {
+    at::Tensor again = [&] {
+      const c10::impl::ForceDispatchKeyGuard keys(outside);
+      const at::NoGradGuard no_grad;
+      return run();
+    }();
+    guard.pass({place.stage, place.op, place.name, /*is_main=*/true, /*is_repeat=*/true}, again);
+    return again;
+  };
+  return {guard, origin, place.stage, place.name, tensor, repeat, hasher};
 }
 
 struct GradientName {
@@ -42,24 +59,12 @@ GradientName name_of(const Site& site, Operand of) {
 }
 
 // A stand-in on the meta device takes the place of an operand that was not needed.
-bool can_read(const at::Tensor& grad, const Operands& saved, const Operands& gradients) {
+bool can_read(const at::Tensor& grad, const Operands& saved) {
   const auto readable = [&](const at::Tensor& tensor) {
-    const at::Tensor& inner = physical(tensor);
-    return !tensor.defined() || inner.is_meta() ||
-           (is_checkable(inner) && inner.scalar_type() == grad.scalar_type());
+    return !tensor.defined() || tensor.is_meta() ||
+           (is_plain(tensor) && tensor.scalar_type() == grad.scalar_type());
   };
-  return is_checkable(physical(grad)) && readable(saved.input) && readable(saved.weight) &&
-         readable(gradients.input) && readable(gradients.weight) && readable(gradients.bias);
-}
-
-void count_second_derivatives(Guard& guard, const Operands& gradients) {
-  for (const Operand of : {kInput, kWeight, kBias}) {
-    if (gradients[of].defined() && gradients[of].requires_grad()) {
-      gradients[of].register_hook([owner = guard.shared_from_this()](const at::Tensor& /*grad*/) {
-        owner->skip("the derivative of a gradient");
-      });
-    }
-  }
+  return is_plain(grad) && readable(saved.input) && readable(saved.weight);
 }
 
 }  // namespace
@@ -76,16 +81,38 @@ Slots Site::slots_if_parameter(const at::Tensor& weight) const {
   return is_parameter ? all : Slots{};
 }
 
-bool are_checkable(const Operands& operands) {
-  const auto checkable = [](const at::Tensor& tensor) {
-    return !tensor.defined() || is_checkable(tensor) || is_checkable(physical(tensor));
-  };
-  return checkable(operands.input) && checkable(operands.weight) && checkable(operands.bias);
+bool is_tracing() {
+  using Key = c10::impl::TorchDispatchModeKey;
+  using Modes = c10::impl::TorchDispatchModeTLS;
+  return Modes::get_mode(Key::FAKE) || Modes::get_mode(Key::PROXY) ||
+         Modes::get_mode(Key::FUNCTIONAL);
+}
+
+bool is_traced() {
+  const auto included = c10::impl::tls_local_dispatch_key_set().included_;
+  return included.has(DispatchKey::Tracer) || (included.has(DispatchKey::Python) && is_tracing());
+}
+
+bool is_plain(const at::Tensor& tensor) {
+  return is_checkable(tensor) && !has_tangent(tensor) &&
+         !c10::impl::tls_is_dispatch_key_included(DispatchKey::FuncTorchDynamicLayerFrontMode);
+}
+
+bool are_plain(const Operands& operands) {
+  return is_plain(operands.input) && (!operands.weight.defined() || is_plain(operands.weight)) &&
+         (!operands.bias.defined() || is_plain(operands.bias));
+}
+
+Frame frame_for_operators(const Site& site, const Operation& operation, Stage stage) {
+  const bool multiplies = operation.traits.method == CheckMethod::parity;
+  site.guard->is_for_products = multiplies;
+  return {.guard = site.guard->shared_from_this(),
+          .stage = stage,
+          .has_weights = multiplies && site.has_weights(),
+          .outlasts = true};
 }
 
 at::Tensor compute(const Operation& operation, const Operands& operands) {
-  const auto restore =
-      doing(current_activity == Activity::none ? Activity::checked : current_activity);
   // Below autograd is quicker, but dispatch modes would see operators that are not yet decomposed.
   if (!operation.consults_autograd(operands) &&
       !c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::Python)) {
@@ -97,24 +124,40 @@ at::Tensor compute(const Operation& operation, const Operands& operands) {
   return output.is_view() ? output.tensor_data() : output;
 }
 
-void check_forward(Guard& guard, const Operation& operation, const Operands& operands,
-                   Weights& weights, const at::Tensor& output,
-                   c10::impl::LocalDispatchKeySet outside, Hasher* hasher) {
+at::Tensor checked_forward(Guard& guard, const Operation& operation, const Operands& operands,
+                           Weights& weights, SharedSnapshot* of_output) {
+  const auto run = [&] { return compute(operation, operands); };
+  at::Tensor output = [&] {
+    const Scope scope(vouching(guard, operation));
+    return run();
+  }();
   if (!is_checkable(output)) {
     guard.skip("a result that is not a dense tensor of real numbers");
-    return;
+    return output;
   }
-  const auto run_again = [&] {
-    return repeat(outside, [&] { return compute(operation, operands); });
-  };
-  operation.check_forward(Result(guard, Stage::forward, "output", output, run_again, hasher),
+  const Unobserved unobserved;
+  std::optional<Handover> handover;
+  Hasher* hasher = of_output ? handover.emplace(guard, output).hasher() : nullptr;
+  const std::array all{operands.input, operands.weight, operands.bias};
+  Origin origin{operation.forward_operator(operands), all};
+  operation.check_forward(result_of(guard, origin, {Stage::forward, origin.op, "output"}, output, unobserved, run, hasher),
                           operands, weights);
+  if (handover) {
+    *of_output = handover->finish();
+  }
+  return output;
 }
 
 Operands checked_backward(const Site& site, const Operation& operation, const at::Tensor& grad,
                           const Operands& saved, Mask mask, const Operands& ledger) {
   Guard& guard = *site.guard;
-  Operands gradients = operation.backward(grad, saved, mask);
+  const bool is_ours = can_read(grad, saved);
+  Operands gradients = [&] {
+    // What differentiates these gradients again is left to the tap.
+    const Scope scope(is_ours ? vouching(guard, operation, /*outlasts=*/at::GradMode::is_enabled())
+                              : frame_for_operators(site, operation, Stage::backward));
+    return operation.backward(grad, saved, mask);
+  }();
   const Slots slots = site.slots();
   const auto expect_updates = c10::make_scope_exit([&] {
     for (const Operand of : {kWeight, kBias}) {
@@ -124,46 +167,39 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
       }
     }
   });
-  if (!can_read(grad, saved, gradients)) {
-    guard.skip("a gradient that is not a dense tensor of the layer's type");
+  if (!is_ours) {
     return gradients;
   }
-  count_second_derivatives(guard, gradients);
 
   const Unobserved unobserved;
-  const auto check = [&](const std::vector<at::Tensor>& slice) {
-    const at::Tensor& delta = slice[3];
-    const Operands operands{slice[4], slice[5]};
-    const bool has_weight = operands.weight.defined() && !operands.weight.is_meta();
-    Weights weights(guard, has_weight ? slots : Slots{}, operands.weight, operands.bias);
-    for (const Operand of : {kInput, kWeight, kBias}) {
-      if (!slice[of].defined()) {
-        continue;
-      }
-      const auto run_again = [&] {
-        return repeat(unobserved.outside(),
-                      [&] { return at::Tensor(operation.backward(delta, operands, mask)[of]); });
-      };
-      const auto [stage, name] = name_of(site, of);
-      Slot* slot = ledger[of].defined() ? (of == kWeight ? slots.weight : slots.bias) : nullptr;
-      auto entry = slot ? slot->gradient.open(slice[of], ledger[of].grad()) : Ledger::Entry();
-      const Result result(guard, stage, name, slice[of], run_again,
-                          entry.hasher ? &*entry.hasher : nullptr);
-      entry.parity =
-          operation.check_gradient(of, result, delta, operands, weights, slot != nullptr);
-      if (slot != nullptr) {
-        if (auto report = slot->gradient.announce(std::move(entry), ledger[of].grad(),
-                                                  slot->value.name(), guard.repairs())) {
-          guard.resolve(*report);
-        }
+  const bool has_weight = saved.weight.defined() && !saved.weight.is_meta();
+  Weights weights(operation.backward_operator(kInput), guard, has_weight ? slots : Slots{}, saved.weight, saved.bias);
+  const std::array all{grad, saved.input, saved.weight};
+  for (const Operand of : {kInput, kWeight, kBias}) {
+    const at::Tensor& gradient = gradients[of];
+    if (!gradient.defined()) {
+      continue;
+    }
+    if (!is_checkable(gradient) || gradient.scalar_type() != grad.scalar_type()) {
+      guard.skip("a gradient that is not a dense tensor of the layer's type");
+      continue;
+    }
+    const auto run = [&] { return at::Tensor(operation.backward(grad, saved, mask)[of]); };
+    const auto [stage, name] = name_of(site, of);
+    Slot* slot = ledger[of].defined() ? (of == kWeight ? slots.weight : slots.bias) : nullptr;
+    auto entry = slot ? slot->gradient.open(gradient, ledger[of].grad()) : Ledger::Entry();
+    Origin origin{operation.backward_operator(of), all};
+    const Result result = result_of(guard, origin, {stage, origin.op, name}, gradient, unobserved, run,
+                                    entry.hasher ? &*entry.hasher : nullptr);
+    entry.parity = operation.check_gradient(of, result, grad, saved, weights, slot != nullptr);
+    if (slot != nullptr) {
+      if (auto report = slot->gradient.announce(std::move(entry), ledger[of].grad(),
+                                                slot->value.name(), guard.repairs())) {
+        guard.resolve(*report);
       }
     }
-  };
-  for_each_slice(
-      {gradients.input, gradients.weight, gradients.bias, grad, saved.input, saved.weight}, check);
+  }
   return gradients;
 }
-
-Activity activity() { return current_activity; }
 
 }  // namespace checknn::detail

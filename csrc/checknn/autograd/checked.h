@@ -3,6 +3,8 @@
 // Runs an operation and checks its results. Nothing here records a graph.
 
 #include "checknn/autograd/operation.h"
+#include "checknn/dispatch/scope.h"
+#include "checknn/memory/handoff.h"
 
 namespace checknn::detail {
 
@@ -25,25 +27,28 @@ struct Site {
   Slots slots_if_parameter(const at::Tensor& weight) const;
 };
 
-// Whether every operand is a tensor that we can read, inside any wrappers.
-bool are_checkable(const Operands& operands);
+// Whether a compiler or exporter is running the program on stand-ins for tensors.
+bool is_tracing();
+// The same, or torch.jit.trace is recording it.
+bool is_traced();
+
+// Whether we can read the tensors, and no function transform or tangent is involved.
+bool is_plain(const at::Tensor& tensor);
+bool are_plain(const Operands& operands);
+
+// For what a layer cannot check itself: PyTorch's own operators run, and the tap checks those.
+Frame frame_for_operators(const Site& site, const Operation& operation, Stage stage = Stage::forward);
 
 // Computes the output below autograd.
 at::Tensor compute(const Operation& operation, const Operands& operands);
 
-// Checks an output. `outside` is the state in which the operation ran.
-void check_forward(Guard& guard, const Operation& operation, const Operands& operands,
-                   Weights& weights, const at::Tensor& output,
-                   c10::impl::LocalDispatchKeySet outside, Hasher* hasher = nullptr);
+// Computes the output and checks it. With `of_output`, it is left for the next layer.
+at::Tensor checked_forward(Guard& guard, const Operation& operation, const Operands& operands,
+                           Weights& weights, SharedSnapshot* of_output = nullptr);
 
 // Computes and checks the gradients. They are differentiable if grad mode is on. Those that
 // `ledger` marks go straight to a parameter's .grad, and are entered in its ledger.
 Operands checked_backward(const Site& site, const Operation& operation, const at::Tensor& grad,
                           const Operands& saved, Mask mask, const Operands& ledger = {});
-
-// For measuring coverage: whether the operator now running on this thread is one that will be
-// checked, a repeat of one, or neither.
-enum class Activity : uint8_t { none, checked, repeated };
-Activity activity();
 
 }  // namespace checknn::detail

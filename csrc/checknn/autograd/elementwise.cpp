@@ -1,9 +1,8 @@
 // Operations on one tensor, element by element.
 
 #include <ATen/ATen.h>
-#include <torch/csrc/autograd/autograd.h>
 
-#include "checknn/autograd/activations.h"
+#include "checknn/rules/activations.h"
 #include "checknn/autograd/operation.h"
 
 namespace checknn::detail {
@@ -13,9 +12,12 @@ class Activation final : public Operation {
  public:
   Activation(const ActivationDefinition& definition, Method method)
       : Operation(std::string(definition.name), {static_cast<int64_t>(method)},
-                  {.saves_output = definition.saves_output}),
+                  {.saves_output = definition.saves_output, .method = CheckMethod::recomputed}),
         definition_(definition),
         method_(method) {}
+
+  std::string_view forward_operator(const Operands& /*operands*/) const override { return definition_.operators[0]; }
+  std::string_view backward_operator(Operand /*of*/) const override { return definition_.operators[1]; }
 
   at::Tensor forward(const Operands& operands) const override {
     return definition_.forward(operands.input);
@@ -45,53 +47,13 @@ class Activation final : public Operation {
   Method method_;
 };
 
-class Duplicated final : public Operation {
- public:
-  explicit Duplicated(std::function<at::Tensor(const at::Tensor&)> function)
-      : Operation("duplicated", {}, {.is_builtin = false}), function_(std::move(function)) {}
-
-  bool consults_autograd(const Operands& /*operands*/) const override { return true; }
-
-  at::Tensor forward(const Operands& operands) const override {
-    const at::Tensor output = function_(operands.input);
-    const bool aliases = is_checkable(output) && output.is_alias_of(operands.input);
-    return aliases ? output.clone() : output;
-  }
-
-  Operands backward(const at::Tensor& grad, const Operands& saved, Mask /*mask*/) const override {
-    const bool create_graph = at::GradMode::is_enabled();
-    const at::AutoGradMode recording(true);
-    const at::Tensor input = create_graph ? saved.input : saved.input.detach().requires_grad_();
-    const at::Tensor output = forward({input});
-    if (!output.requires_grad()) {
-      return {at::zeros_like(input)};
-    }
-    const at::Tensor gradient =
-        torch::autograd::grad({output}, {input}, {grad}, create_graph, create_graph)[0];
-    return {is_checkable(gradient) && gradient.is_alias_of(grad) ? gradient.clone() : gradient};
-  }
-
-  void check_forward(const Result& output, const Operands& /*operands*/,
-                     Weights& /*weights*/) const override {
-    check_by_rerun(output);
-  }
-
-  std::shared_ptr<Encoding> check_gradient(Operand /*of*/, const Result& gradient,
-                                           const at::Tensor& /*grad*/, const Operands& /*saved*/,
-                                           Weights& /*weights*/,
-                                           bool /*wants_parities*/) const override {
-    check_by_rerun(gradient);
-    return nullptr;
-  }
-
- private:
-  std::function<at::Tensor(const at::Tensor&)> function_;
-};
-
 // Stands in a compiled graph where a check cannot, so that the gap is counted.
 class Gap final : public Operation {
  public:
-  Gap() : Operation("gap", {}, {}) {}
+  Gap() : Operation("gap", {}, {.method = CheckMethod::unchecked}) {}
+
+  std::string_view forward_operator(const Operands& /*operands*/) const override { return {}; }
+  std::string_view backward_operator(Operand /*of*/) const override { return {}; }
 
   at::Tensor forward(const Operands& operands) const override { return operands.input.clone(); }
 
@@ -102,7 +64,7 @@ class Gap final : public Operation {
 
   void check_forward(const Result& output, const Operands& /*operands*/,
                      Weights& /*weights*/) const override {
-    output.guard.skip("an activation by duplication in a compiled or traced graph");
+    output.guard.skip("an activation without a series in a compiled or traced graph");
   }
 
   std::shared_ptr<Encoding> check_gradient(Operand /*of*/, const Result& gradient,
@@ -123,10 +85,6 @@ SharedOperation activation_operation(std::string_view name, at::IntArrayRef argu
   const auto method = arguments.empty() ? Method::taylor : static_cast<Method>(arguments[0]);
   const ActivationDefinition* definition = find_activation(name, method);
   return definition ? std::make_shared<Activation>(*definition, method) : nullptr;
-}
-
-SharedOperation duplicated_operation(std::function<at::Tensor(const at::Tensor&)> function) {
-  return std::make_shared<Duplicated>(std::move(function));
 }
 
 }  // namespace checknn::detail

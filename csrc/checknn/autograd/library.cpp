@@ -8,7 +8,7 @@
 
 #include "checknn/autograd/apply.h"
 #include "checknn/autograd/node.h"
-#include "checknn/autograd/transforms.h"
+#include "checknn/dispatch/compiled.h"
 
 namespace checknn::detail {
 namespace {
@@ -24,6 +24,9 @@ struct Layer {
 Layer find_layer(const at::Tensor& handle, std::string_view weight_name,
                  std::string_view bias_name) {
   if (auto guard = Guard::find(handle)) {
+    if (guard->checks_operators && Scope::innermost() == nullptr) {
+      count_compiled(*guard);  // No module runs in a graph, so only the layers are checked.
+    }
     return {guard, Site(guard.get(), handle, weight_name, bias_name)};
   }
   static const auto& orphan = *new std::shared_ptr<Guard>(Guard::make("a layer of a saved graph"));
@@ -42,7 +45,7 @@ at::Tensor apply_kernel(const at::Tensor& input, MaybeTensor weight, MaybeTensor
                         std::string_view name, at::IntArrayRef arguments, const at::Tensor& handle,
                         std::string_view weight_name, std::string_view bias_name) {
   const Layer layer = is_tracing() ? Layer{nullptr, Site(nullptr, handle, weight_name, bias_name)}
-                                   : find_layer(physical(handle), weight_name, bias_name);
+                                   : find_layer(handle, weight_name, bias_name);
   return apply_by_name(layer.site, name, arguments, operands_of(input, weight, bias));
 }
 
@@ -54,15 +57,13 @@ at::Tensor forward_kernel(const at::Tensor& input, MaybeTensor weight, MaybeTens
   const auto [guard, site] = find_layer(handle, weight_name, bias_name);
   const auto operation = make_operation(name, arguments);
   const Operands operands = operands_of(input, weight, bias);
-  if (!are_checkable(operands) || !operation->accepts(*guard, operands)) {
-    guard->skip("a tensor that is not a dense tensor of real numbers");
+  if (!are_plain(operands) || !operation->accepts(*guard, operands)) {
+    const Scope scope(frame_for_operators(site, *operation));
     return compute(*operation, operands);
   }
-  Weights weights(*guard, site.slots_if_parameter(operands.weight), operands.weight, operands.bias);
+  Weights weights(operation->forward_operator(operands), *guard, site.slots_if_parameter(operands.weight), operands.weight, operands.bias);
   weights.follow();
-  at::Tensor output = compute(*operation, operands);
-  const Unobserved unobserved;
-  check_forward(*guard, *operation, operands, weights, output, unobserved.outside());
+  at::Tensor output = checked_forward(*guard, *operation, operands, weights);
   ++guard->counters().unwatched;
   return output;
 }

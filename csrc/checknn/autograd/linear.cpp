@@ -74,6 +74,12 @@ class Linear final : public Operation {
     return true;
   }
 
+  std::string_view forward_operator(const Operands& operands) const override {
+    const bool folds_bias = operands.bias.defined() && !bias_apart_ && (operands.input.dim() == 2 || flattens(operands.input));
+    return folds_bias ? "aten::addmm" : "aten::mm";
+  }
+  std::string_view backward_operator(Operand of) const override { return of == kBias ? "aten::sum" : "aten::mm"; }
+
   bool consults_autograd(const Operands& operands) const override {
     return operands.input.dim() > 2 && !flattens(operands.input);
   }
@@ -128,31 +134,32 @@ class Linear final : public Operation {
   void check_forward(const Result& output, const Operands& operands,
                      Weights& weights) const override {
     const auto bias = [&] { return Matrices::rows_of(operands.bias); };
-    check_product(output, {.left = Matrices::rows_of(operands.input),
+    check_product(output, {.left = [&] { return Matrices::rows_of(operands.input); },
                            .right = [&] { return transposed_rows_of(operands.weight); },
                            .layout = Matrices::rows_of,
                            .code = output.guard.code(),
                            .bias = operands.bias.defined() ? MakeMatrices(bias) : nullptr,
-                           .weights = &weights});
+                           .weights = &weights,
+ .arrangement = {Arrangement::transposed}});
   }
 
   std::shared_ptr<Encoding> check_gradient(Operand of, const Result& gradient,
                                            const at::Tensor& grad, const Operands& saved,
                                            Weights& weights, bool wants_parities) const override {
     if (of == kBias) {
-      check_bias_gradient(gradient, Matrices::rows_of(grad), /*roundings=*/2);
+      check_bias_gradient(gradient, [&] { return Matrices::rows_of(grad); }, /*roundings=*/2);
       return nullptr;
     }
     // σ = δW, and G = δᵀY.
     const bool of_input = of == kInput;
     return check_product(
         gradient,
-        {.left = of_input ? Matrices::rows_of(grad) : transposed_rows_of(grad),
+        {.left = [&] { return of_input ? Matrices::rows_of(grad) : transposed_rows_of(grad); },
          .right = [&] { return Matrices::rows_of(of_input ? saved.weight : saved.input); },
          .layout = Matrices::rows_of,
          .code = gradient.guard.code(),
          .weights = of_input ? &weights : nullptr,
-         .arrangement = Arrangement::rows},
+         .arrangement = {Arrangement::rows}},
         wants_parities);
   }
 
@@ -171,6 +178,9 @@ class BatchedProduct final : public Operation {
     require_one_dtype(guard, operands);
     return true;
   }
+
+  std::string_view forward_operator(const Operands& /*operands*/) const override { return "aten::bmm"; }
+  std::string_view backward_operator(Operand /*of*/) const override { return "aten::bmm"; }
 
   at::Tensor forward(const Operands& operands) const override {
     return operands.input.bmm(operands.weight);
@@ -202,7 +212,7 @@ class BatchedProduct final : public Operation {
   static Matrices batches_of(const at::Tensor& tensor) { return Matrices::of(tensor.unsqueeze(0)); }
 
   static void check(const Result& result, const Matrices& left, const Matrices& right) {
-    check_product(result, {.left = left,
+    check_product(result, {.left = [&] { return left; },
                            .right = [&] { return right; },
                            .layout = batches_of,
                            .code = result.guard.code()});

@@ -9,7 +9,7 @@
 namespace checknn::detail {
 
 // The autograd node of every checked operation. It is written by hand because
-// torch::autograd::Function supports neither function transforms nor forward mode.
+// torch::autograd::Function costs as much as checking a small layer.
 class CheckedBackward final : public torch::autograd::Node {
  public:
   // Null if no gradient is needed. Without the site's guard, the node calls the registered

@@ -2,8 +2,6 @@
 
 #include <ATen/ATen.h>
 
-#include "checknn/rules/parity.h"
-
 namespace checknn::detail {
 
 std::vector<at::Tensor> those_wanted(const Operands& gradients, Mask mask) {
@@ -37,15 +35,6 @@ void require_one_dtype(const Guard& guard, const Operands& operands) {
                 " needs operands of the same dtype, but got ", dtype, " and ", other->scalar_type(),
                 ". Convert the input or the layer with .to(dtype).");
   }
-}
-
-void check_bias_gradient(const Result& gradient, const Matrices& terms, int64_t roundings) {
-  check_product(gradient,
-                {.left = Matrices::rows_of(at::ones({terms.rows()}, gradient.tensor.options())),
-                 .right = [&] { return terms; },
-                 .layout = Matrices::rows_of,
-                 .code = gradient.guard.code(),
-                 .arithmetic = {.roundings = roundings}});
 }
 
 }  // namespace checknn::detail

@@ -28,8 +28,7 @@ class Operation {
     bool saves_output = false;
     // Each operand is saved only for the other's gradient, as in PyTorch.
     bool saves_sparingly = false;
-    // It has a name and arguments that make it again, and runs under function transforms.
-    bool is_builtin = true;
+    CheckMethod method = CheckMethod::parity;
   };
 
   Operation(std::string name, at::IntArrayRef arguments, Traits traits)
@@ -40,6 +39,10 @@ class Operation {
   virtual bool accepts(const Guard& /*guard*/, const Operands& /*operands*/) const { return true; }
   // Whether ATen would choose other kernels if it could not see which operands require gradients.
   virtual bool consults_autograd(const Operands& /*operands*/) const { return false; }
+
+  // The ATen operators that reports name.
+  virtual std::string_view forward_operator(const Operands& operands) const = 0;
+  virtual std::string_view backward_operator(Operand of) const = 0;
 
   // The very calls that PyTorch makes, so that the bits are the same.
   virtual at::Tensor forward(const Operands& operands) const = 0;
@@ -69,15 +72,10 @@ const SharedOperation& bmm_operation();
 SharedOperation convolution_operation(at::IntArrayRef arguments);
 // The argument is a Method. Null for an unknown name.
 SharedOperation activation_operation(std::string_view name, at::IntArrayRef arguments);
-// Any deterministic elementwise function, checked by running it twice.
-SharedOperation duplicated_operation(std::function<at::Tensor(const at::Tensor&)> function);
 
 SharedOperation make_operation(std::string_view name, at::IntArrayRef arguments);
 
 // Raises unless the weight and bias have the input's type.
 void require_one_dtype(const Guard& guard, const Operands& operands);
-
-// A bias's gradient is the product of a row of ones with the output's gradient, `terms`.
-void check_bias_gradient(const Result& gradient, const Matrices& terms, int64_t roundings);
 
 }  // namespace checknn::detail

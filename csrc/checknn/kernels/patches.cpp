@@ -54,6 +54,19 @@ C10_ALWAYS_INLINE void copy_run(const Stored* from, int64_t step, int64_t count,
 
 }  // namespace
 
+Patches Patches::of(const at::Tensor& image, c10::ArrayRef<Slide> slides) {
+  if (slides.size() < 3) {
+    return slides.size() == 1 ? Patches{image.unsqueeze(3), {}, slides[0]}
+                              : Patches{image, slides[0], slides[1]};
+  }
+  const Slide& deep = slides[0];
+  const auto layers = cover(image, -3, deep)
+                          .unfold(3, deep.span(), deep.stride)
+                          .slice(6, 0, deep.span(), deep.dilation)
+                          .permute({0, 3, 1, 2, 6, 4, 5});
+  return {layers.flatten(3, 4).flatten(0, 1), slides[1], slides[2]};
+}
+
 at::Tensor Patches::windows() const {
   return cover(cover(image, -2, down), -1, along)
       .unfold(3, down.span(), down.stride)

@@ -27,6 +27,10 @@ struct Patches {
   Slide down;
   Slide along;
 
+  // For an image with one to three axes after its channels. A third becomes more samples, and its
+  // taps more channels.
+  static Patches of(const at::Tensor& image, c10::ArrayRef<Slide> slides);
+
   int64_t columns() const { return image.size(2) * down.taps * along.taps; }
 
   // A view of samples × groups × positions down × positions along × channels × taps × taps.

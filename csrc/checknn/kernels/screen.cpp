@@ -22,20 +22,42 @@ double ratio_of(double syndrome, double threshold) {
 struct Sides {
   Sums predicted;
   Sums observed;
+  Sums addend;
   double* syndromes;   // Squared, of one parity block.
   double* thresholds;  // Likewise.
   double* tripped;
 };
 
-Sides make_sides(int64_t parities, int64_t blocks, int64_t rows) {
-  double* predicted = tile_scratch((2 * parities + blocks + 4) * rows);
+Sides make_sides(int64_t parities, int64_t blocks, int64_t rows, bool has_addend) {
+  double* predicted =
+      tile_scratch((parities + 4 + (has_addend ? 2 : 1) * (parities + blocks)) * rows);
   double* observed = predicted + (parities + 1) * rows;
   double* rest = observed + (parities + blocks) * rows;
   return {{predicted, rows, predicted + parities * rows},
           {observed, rows, observed + parities * rows},
+          has_addend ? Sums{rest + 3 * rows, rows, rest + (3 + parities) * rows} : Sums{},
           rest,
           rest + rows,
           rest + 2 * rows};
+}
+
+// Turns the prediction for AB into that for αAB + βS. The addend's rounding counts with the result's.
+void scale_and_add(const ParityEquation& equation, const Sides& sides) {
+  const int64_t rows = sides.observed.stride;
+  const int64_t parities = equation.right.code.parity_count(equation.right.columns);
+  const int64_t blocks = equation.right.code.data_blocks(equation.right.columns);
+  for (int64_t i = 0; i < parities * rows; ++i) {
+    sides.predicted.products[i] = equation.alpha * sides.predicted.products[i] +
+                                  (equation.addend ? equation.beta * sides.addend.products[i] : 0);
+  }
+  for (int64_t m = 0; m < rows; ++m) {
+    sides.predicted.squares[m] *= square(equation.alpha);
+    for (int64_t b = 0; b < blocks && equation.addend; ++b) {
+      const double squares = square(equation.beta) * sides.addend.squares[b * rows + m];
+      sides.observed.squares[b * rows + m] += squares;
+      sides.predicted.squares[m] += 0 * squares;  // So a row with a masked addend goes unchecked.
+    }
+  }
 }
 
 double bias_parity(const Encoding* bias, int64_t group, int64_t parity) {
@@ -168,10 +190,14 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
   std::optional<PatchReader> patches;
   std::optional<reference::Projection> left_by_reference;
   std::optional<reference::Projection> result_by_reference;
+  std::optional<reference::Projection> addend_by_reference;
   Tiling tiling{result.samples() * result.groups(), result.rows(), result.rows()};
   if (uses_reference(result.device())) {
     left_by_reference = reference::project(all_rows(equation.left), equation.right.parity);
     result_by_reference = reference::parities(result.tensor(), code);
+    if (equation.addend != nullptr) {
+      addend_by_reference = reference::parities(equation.addend->tensor(), code);
+    }
   } else if (matrices != nullptr) {
     tiling.height =
         tile_height(result.rows(), matrices->has_contiguous_rows() && result.has_contiguous_rows());
@@ -181,10 +207,13 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
 
   const auto form_sides = [&](const Tiling::Tile& tile) {
     const Sides sides = make_sides(code.parity_count(result.columns()),
-                                   code.data_blocks(result.columns()), tile.rows);
+                                   code.data_blocks(result.columns()), tile.rows, equation.addend);
     if (left_by_reference && result_by_reference) {
       left_by_reference->copy_to(tile.item, sides.predicted);
       result_by_reference->copy_to(tile.item, sides.observed);
+      if (addend_by_reference) {
+        addend_by_reference->copy_to(tile.item, sides.addend);
+      }
       return sides;
     }
     const Factors factors = equation.right.factors(tile.item % result.groups());
@@ -198,12 +227,19 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
       hasher->take(result.share(tile.item, tile.first_row, tile.rows));
     }
     encode_lines(result.lines(tile.item, tile.first_row, tile.rows), code, sides.observed);
+    if (equation.addend != nullptr) {
+      encode_lines(equation.addend->lines(tile.item, tile.first_row, tile.rows), code,
+                   sides.addend);
+    }
     return sides;
   };
 
   const int64_t grain = tiling.grain(result.columns() + equation.right.parity.size(2));
   return screen_tiles(tiling, grain, [&](const Tiling::Tile& tile, Screening& screening) {
     const Sides sides = form_sides(tile);
+    if (equation.alpha != 1 || equation.addend != nullptr) {
+      scale_and_add(equation, sides);
+    }
     compare(equation, tolerance, sides, tile, screening);
     if (observed != nullptr) {
       observed->store(tile, sides.observed);

@@ -43,9 +43,12 @@ struct ParityEquation {
   const Encoding& right;    // BΓᵀ
   const Encoding* bias;     // bias·Γᵀ, or null
   const Matrices& result;   // C
+  double alpha = 1;
+  const Matrices* addend = nullptr;  // S, of C's shape
+  double beta = 1;
 };
 
-// Compares CΓᵀ with A(BΓᵀ) + bias·Γᵀ, reading A and C once. On the way it keeps CΓᵀ in `observed`
+// Compares CΓᵀ with αA(BΓᵀ) + bias·Γᵀ + βSΓᵀ, reading A and C once. On the way it keeps CΓᵀ in `observed`
 // and shows C to the hasher, if they are given.
 Screening screen(const ParityEquation& equation, const Tolerance& tolerance,
                  Encoding* observed = nullptr, Hasher* hasher = nullptr);

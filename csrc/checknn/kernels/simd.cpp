@@ -5,6 +5,8 @@
 
 #include <atomic>
 
+#include "checknn/kernels/vectorised.h"
+
 namespace checknn::detail {
 
 namespace DEFAULT {
@@ -46,6 +48,15 @@ std::atomic<bool> reference_selected = false;
 }  // namespace
 
 const Simd& simd() { return *selected().load(std::memory_order_relaxed); }
+
+int vector_bytes() {
+#ifdef __x86_64__
+  if (&simd() != &DEFAULT::kernels) {
+    return &simd() == &AVX512::kernels ? 64 : 32;
+  }
+#endif
+  return 16;
+}
 
 bool uses_reference(c10::DeviceType device) {
   return device != c10::DeviceType::CPU || reference_selected.load(std::memory_order_relaxed);

@@ -7,6 +7,8 @@
 #include <random>
 #include <unordered_map>
 
+#include "checknn/memory/forks.h"
+
 namespace checknn::detail {
 namespace {
 
@@ -16,17 +18,14 @@ constexpr int kPatience = 2 * kWeightOfClearing;
 constexpr double kHeadroom = 1.5;
 constexpr double kNarrowing = 0.9;
 
-struct Registry {
+struct Handles {
   std::mutex mutex;
   std::unordered_map<int64_t, std::weak_ptr<Guard>> guards;
   // A random start keeps a handle saved by another process from naming one of our layers.
   int64_t next = int64_t{std::random_device()()} << 30;
 };
 
-Registry& registry() {
-  static auto& instance = *new Registry;
-  return instance;
-}
+Handles& handles() { return process_wide<Handles>(); }
 
 }  // namespace
 
@@ -47,8 +46,8 @@ void Widening::cleared(double worst_ratio, double cap) {
 }
 
 Guard::Guard(std::string name, Code code) : code_(code), name_(std::move(name)) {
-  weight_ = &slots_.try_emplace("weight", "weight").first->second;
-  bias_ = &slots_.try_emplace("bias", "bias").first->second;
+  weight_ = &slots_.try_emplace("weight", *this, "weight").first->second;
+  bias_ = &slots_.try_emplace("bias", *this, "bias").first->second;
   const c10::InferenceMode ordinary_tensors(false);
   handle_ = at::detail::empty_cpu({}, at::kLong);
 }
@@ -56,24 +55,26 @@ Guard::Guard(std::string name, Code code) : code_(code), name_(std::move(name)) 
 std::shared_ptr<Guard> Guard::make(std::string name, Code code, std::shared_ptr<Monitor> monitor) {
   std::shared_ptr<Guard> guard(new Guard(std::move(name), code));
   guard->set_monitor(std::move(monitor));
-  const std::scoped_lock lock(registry().mutex);
-  *guard->handle_.mutable_data_ptr<int64_t>() = registry().next;
-  registry().guards.emplace(registry().next++, guard);
+  const std::scoped_lock lock(handles().mutex);
+  *guard->handle_.mutable_data_ptr<int64_t>() = handles().next;
+  handles().guards.emplace(handles().next++, guard);
   return guard;
 }
 
 Guard::~Guard() {
-  const std::scoped_lock lock(registry().mutex);
-  registry().guards.erase(*handle_.const_data_ptr<int64_t>());
+  const std::scoped_lock lock(handles().mutex);
+  handles().guards.erase(*handle_.const_data_ptr<int64_t>());
 }
 
 std::shared_ptr<Guard> Guard::find(const at::Tensor& handle) {
   if (!handle.is_cpu() || handle.scalar_type() != at::kLong || handle.numel() != 1) {
     return nullptr;
   }
-  const std::scoped_lock lock(registry().mutex);
-  const auto found = registry().guards.find(*handle.const_data_ptr<int64_t>());
-  return found == registry().guards.end() ? nullptr : found->second.lock();
+  // A function transform may have wrapped it.
+  const auto number = is_readable(handle) ? *handle.const_data_ptr<int64_t>() : handle.item<int64_t>();
+  const std::scoped_lock lock(handles().mutex);
+  const auto found = handles().guards.find(number);
+  return found == handles().guards.end() ? nullptr : found->second.lock();
 }
 
 std::string Guard::name() const {
@@ -103,7 +104,11 @@ Slot& Guard::slot(std::string_view name) {
     return name == "weight" ? *weight_ : *bias_;
   }
   const std::scoped_lock lock(mutex_);
-  return slots_.try_emplace(std::string(name), std::string(name)).first->second;
+  const auto found = slots_.find(name);
+  return (found != slots_.end()
+              ? found
+              : slots_.try_emplace(std::string(name), *this, std::string(name)).first)
+      ->second;
 }
 
 std::map<std::string, Checksums> Guard::export_seals() const {
@@ -117,15 +122,25 @@ std::map<std::string, Checksums> Guard::export_seals() const {
   return seals;
 }
 
-void Guard::unseal() {
+void Guard::for_each_slot(c10::function_ref<void(Slot&)> visit) {
   const std::scoped_lock lock(mutex_);
   for (auto& [name, slot] : slots_) {
-    slot.value.unseal();
+    visit(slot);
+  }
+}
+
+void Guard::pass(Place place, const at::Tensor& tensor) const {
+  for (const Seam* seam : {&seam_, &std::as_const(monitor()._seam())}) {
+    if (seam->is_armed()) {
+      const std::string layer = name();
+      place.layer = layer;
+      seam->pass(place, tensor);
+    }
   }
 }
 
 Widening& Guard::widening(Stage stage, bool of_bias) {
-  return widenings_.at(of_bias ? widenings_.size() - 1 : static_cast<size_t>(stage));
+  return widenings_.at(of_bias || stage > Stage::weight_grad ? widenings_.size() - 1 : static_cast<size_t>(stage));
 }
 
 bool Guard::record(Report& report) {
@@ -139,14 +154,15 @@ void Guard::resolve(Report& report) {
   }
 }
 
-void Guard::resolve(Stored::Outcome& outcome) {
+void Guard::resolve(Stored::Outcome& outcome, std::string_view op) {
   if (outcome.rewritten) {
     warn_once(
-        "most of a parameter was rewritten without notice (through .data, say). This is taken for "
+        "most of a tensor was rewritten without notice (through NumPy, say). This is taken for "
         "a deliberate edit. Call checknn.refresh(model) after such edits, or checknn.seal(model) "
         "to forbid them.");
   }
   if (outcome.report) {
+    outcome.report->operator_name = op;
     resolve(*outcome.report);
   }
 }

@@ -10,16 +10,17 @@
 
 namespace checknn::detail {
 
-// All that is kept about one parameter.
+// All that is kept about one parameter, buffer or piece of an optimizer's state.
 struct Slot {
-  explicit Slot(std::string name) : value(std::move(name)) {}
+  Slot(Guard& guard, std::string name) : value(guard, std::move(name)) {}
 
   Stored value;
   Ledger gradient;
-  // How many gradients the model's checked layers had produced when scrub last came by.
+  std::atomic<bool> is_trained = false;
+  std::atomic<bool> is_optimizer_state = false;
+  // How many gradients the model had produced, and writes the value had had, at the last scrub.
   std::atomic<int64_t> gradients_seen = 0;
-  // Counts calls of refresh, which also covers what an optimizer keeps for the parameter.
-  std::atomic<int64_t> refreshes = 0;
+  std::atomic<int64_t> writes_seen = 0;
 };
 
 // How far a screen has widened itself because honest data kept tripping it.
@@ -57,9 +58,18 @@ class Guard : public std::enable_shared_from_this<Guard> {
 
   Slot& slot(std::string_view name);
   std::map<std::string, Checksums> export_seals() const;
-  void unseal();
+  void for_each_slot(c10::function_ref<void(Slot&)> visit);
+
+  // Whether every operator that the layer's module runs is checked, forward and backward.
+  std::atomic<bool> checks_operators = false;
+  // Whether an operator that reads its weights counts as this layer's, whoever calls it.
+  std::atomic<bool> claims_weights = false;
+  // Whether it is a layer such as Linear, whose results are those of its products.
+  std::atomic<bool> is_for_products = false;
 
   Seam& seam() { return seam_; }
+  // Passes a result through the layer's seam and its monitor's.
+  void pass(Place place, const at::Tensor& tensor) const;
   Widening& widening(Stage stage, bool of_bias);
   Counters& counters() const { return monitor()._counters(); }
   bool repairs() const { return monitor().on_mismatch() == Policy::repair; }
@@ -72,7 +82,7 @@ class Guard : public std::enable_shared_from_this<Guard> {
   // Tells the monitor of a fault, and raises it if the policy says so.
   void resolve(Report& report);
   // Warns of an accepted edit, or resolves a fault.
-  void resolve(Stored::Outcome& outcome);
+  void resolve(Stored::Outcome& outcome, std::string_view op = {});
 
   // Counts something as unchecked, and logs why the first time.
   void skip(std::string_view what);
@@ -101,11 +111,12 @@ class Guard : public std::enable_shared_from_this<Guard> {
   std::set<std::string, std::less<>> warnings_;
 };
 
-// A parameter and the layer that guards it.
+// A parameter or a buffer, and the layer that guards it.
 struct Guarded {
   std::shared_ptr<Guard> guard;
   std::string name;
   at::Tensor tensor;
+  bool is_buffer = false;
 
   Slot& slot() const { return guard->slot(name); }
 };

@@ -18,6 +18,7 @@ thread_local Outputs outputs;
 // wrong value already.
 bool verify(Guard& guard, const Snapshot& snapshot, const at::Tensor& tensor, Stage stage,
             std::string_view name) {
+  const Unobserved unobserved;
   auto finding = snapshot.verify(tensor, name);
   if (finding.state == Snapshot::State::edited) {
     ++guard.counters().unwatched;
@@ -70,7 +71,7 @@ SharedSnapshot receive(Guard& guard, const at::Tensor& input) {
 void verify_saved(Guard& guard, const Snapshot& snapshot, const at::Tensor& saved,
                   std::string_view name) {
   if (is_checkable(saved) && snapshot.identity().is_after(0, saved)) {
-    guard.seam().pass(Stage::saved_input, name, saved);
+    guard.pass({.stage = Stage::saved_input, .name = name}, saved);
     verify(guard, snapshot, saved, Stage::saved_input, name);
   } else {
     ++guard.counters().unwatched;

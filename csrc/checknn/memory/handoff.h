@@ -24,6 +24,11 @@ class Handover {
   std::optional<Hasher> hasher_;
 };
 
+// The same, for an output that no check of ours reads. Gives its snapshot, or null.
+inline SharedSnapshot hand_over(Guard& guard, const at::Tensor& output) {
+  return Handover(guard, output).finish();
+}
+
 // Verifies an input, if a checked layer left it and nothing has openly changed it since. Gives its
 // snapshot, or null.
 SharedSnapshot receive(Guard& guard, const at::Tensor& input);

@@ -8,18 +8,14 @@
 #include <bit>
 #include <cstring>
 
-#include "checknn/kernels/precision.h"
+#include "checknn/kernels/expression.h"
+#include "checknn/kernels/pieces.h"
 #include "checknn/kernels/simd.h"
 
 namespace checknn::detail {
 namespace {
 
 using c10::DispatchKey;
-
-constexpr c10::DispatchKeySet kUnreadable{
-    DispatchKey::Python,     DispatchKey::Functionalize,    DispatchKey::Negative,
-    DispatchKey::ZeroTensor, DispatchKey::FuncTorchBatched, DispatchKey::FuncTorchGradWrapper,
-    DispatchKey::Batched,    DispatchKey::NestedTensor};
 
 constexpr c10::DispatchKeySet kObservers =
     c10::autograd_dispatch_keyset_with_ADInplaceOrView | c10::autocast_dispatch_keyset |
@@ -31,28 +27,17 @@ constexpr c10::DispatchKeySet kObservers =
                         DispatchKey::FuncTorchDynamicLayerFrontMode,
                         DispatchKey::FuncTorchDynamicLayerBackMode};
 
-const void* object_of(const at::Tensor& tensor) {
-  return tensor.is_view() ? tensor._base().unsafeGetTensorImpl() : tensor.unsafeGetTensorImpl();
-}
+thread_local bool is_visible = true;
 
-int64_t version_of(const at::Tensor& tensor) {
-  const auto& counter = tensor.unsafeGetTensorImpl()->version_counter();
-  return counter.enabled() ? counter.current_version() : 0;
-}
-
+// Other types, such as 8-bit floats, are shown by the number that their first byte makes.
 double value_of(const std::byte* bytes, c10::ScalarType dtype) {
-  return AT_DISPATCH_FLOATING_TYPES_AND2(at::kBFloat16, at::kHalf, dtype, "value_of", [&] {
-    return static_cast<double>(c10::load<scalar_t>(bytes));
-  });
+  const auto shown = c10::toRealValueType(c10::toUnderlying(dtype));
+  return AT_DISPATCH_ALL_TYPES_AND2(
+      at::kBFloat16, at::kHalf, is_real(shown) && shown != at::kBool ? shown : at::kByte, "value_of",
+      [&] { return static_cast<double>(c10::load<scalar_t>(bytes)); });
 }
 
 }  // namespace
-
-bool is_checkable(const at::Tensor& tensor) {
-  const c10::Storage& storage = tensor.unsafeGetTensorImpl()->unsafe_storage();
-  return is_checkable(tensor.scalar_type()) && !tensor.key_set().has_any(kUnreadable) && storage &&
-         !tensor.is_meta() && (storage.nbytes() > 0 || tensor.numel() == 0);
-}
 
 Index unravel(int64_t position, at::IntArrayRef sizes) {
   Index index(sizes.size());
@@ -71,30 +56,13 @@ at::Tensor element_at(const at::Tensor& tensor, const Index& index) {
   return element;
 }
 
+Visibility::Visibility(bool visible) : was_visible_(std::exchange(is_visible, visible)) {}
+Visibility::~Visibility() { is_visible = was_visible_; }
+bool Visibility::is_on() { return is_visible; }
+
 Unobserved::Unobserved()
     : outside_(c10::impl::tls_local_dispatch_key_set()),
       guard_(outside_.included_, outside_.excluded_ | kObservers) {}
-
-Identity::Identity(const at::Tensor& tensor)
-    : storage_(tensor.storage().getWeakStorageImpl()),
-      object_(object_of(tensor)),
-      data_(tensor.const_data_ptr()),
-      numel_(tensor.numel()),
-      dtype_(tensor.scalar_type()),
-      version_(version_of(tensor)) {}
-
-bool Identity::is_object(const at::Tensor& tensor) const { return object_ == object_of(tensor); }
-
-bool Identity::is_memory_of(const at::Tensor& tensor) const {
-  return storage_._unsafe_get_target() ==
-             tensor.unsafeGetTensorImpl()->unsafe_storage().unsafeGetStorageImpl() &&
-         data_ == tensor.const_data_ptr() && numel_ == tensor.numel() &&
-         dtype_ == tensor.scalar_type();
-}
-
-bool Identity::is_after(int64_t edits, const at::Tensor& tensor) const {
-  return is_memory_of(tensor) && version_ + edits == version_of(tensor);
-}
 
 Memory::Memory(const at::Tensor& tensor) : tensor_(tensor) {
   if (const bool dense = tensor.is_non_overlapping_and_dense(); !dense || !tensor.is_cpu()) {
@@ -127,7 +95,7 @@ std::optional<Burst> Memory::solve(const Checksums& checksums,
   const int64_t size = values().element_size();
   for (auto flip = burst.flips.begin(); flip != burst.flips.end();) {
     const int64_t start = flip->offset / size * size;
-    alignas(double) std::array<std::byte, sizeof(double)> was{};
+    alignas(double) std::array<std::byte, 2 * sizeof(double)> was{};
     std::memcpy(was.data(), &bytes()[start], size);
     for (; flip != burst.flips.end() && flip->offset < start + size; ++flip) {
       was.at(flip->offset - start) ^= flip->mask;
@@ -145,7 +113,7 @@ void Memory::apply(const std::vector<Checksums::Flip>& flips) const {
     data[flip.offset] ^= flip.mask;
   }
   if (copy_.defined()) {
-    tensor_.copy_(copy_);
+    copy_bits(tensor_, copy_.to(tensor_.device()));
   }
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-// Tensors as raw memory: whether one has been changed openly, and what its bytes are.
+// Tensors as raw memory.
 
 #include <ATen/core/Tensor.h>
 #include <c10/core/impl/LocalDispatchKeySet.h>
@@ -8,20 +8,32 @@
 #include <optional>
 
 #include "checknn/kernels/checksums.h"
+#include "checknn/memory/identity.h"
 #include "checknn/monitor/report.h"
 
 namespace checknn::detail {
-
-// Whether this is an ordinary dense tensor of real floating-point values that we can read.
-bool is_checkable(const at::Tensor& tensor);
 
 // The index of an element, from its position in the flattened tensor.
 Index unravel(int64_t position, at::IntArrayRef sizes);
 // A view of one element.
 at::Tensor element_at(const at::Tensor& tensor, const Index& index);
 
+// Shows this thread's operators to the tap, or hides them, for as long as it lives.
+class Visibility {
+ public:
+  explicit Visibility(bool visible);
+  Visibility(const Visibility&) = delete;
+  Visibility& operator=(const Visibility&) = delete;
+  ~Visibility();
+
+  static bool is_on();
+
+ private:
+  bool was_visible_;
+};
+
 // Hides the checks' own operators from autograd, version counters, autocast, tracers, function
-// transforms and dispatch modes.
+// transforms, dispatch modes and the tap.
 class Unobserved {
  public:
   Unobserved();
@@ -30,32 +42,9 @@ class Unobserved {
   c10::impl::LocalDispatchKeySet outside() const { return outside_; }
 
  private:
+  Visibility hidden_{false};
   c10::impl::LocalDispatchKeySet outside_;
   c10::impl::ForceDispatchKeyGuard guard_;
-};
-
-// All that PyTorch changes to announce an edit: the object, its storage or its version.
-class Identity {
- public:
-  Identity() = default;
-  explicit Identity(const at::Tensor& tensor);
-
-  bool is(const at::Tensor& tensor) const { return is_after(0, tensor) && is_object(tensor); }
-  // The same tensor or a view of it, perhaps edited since.
-  bool is_object(const at::Tensor& tensor) const;
-  // The same memory, whatever has been written there since.
-  bool is_memory_of(const at::Tensor& tensor) const;
-  // The same memory, after exactly this many announced edits.
-  bool is_after(int64_t edits, const at::Tensor& tensor) const;
-
- private:
-  // Holding the storage weakly keeps its address from being used again.
-  c10::weak_intrusive_ptr<c10::StorageImpl> storage_{c10::intrusive_ptr<c10::StorageImpl>()};
-  const void* object_ = nullptr;
-  const void* data_ = nullptr;
-  int64_t numel_ = 0;
-  c10::ScalarType dtype_ = c10::ScalarType::Undefined;
-  int64_t version_ = 0;
 };
 
 // Damage that the checksums can undo exactly.

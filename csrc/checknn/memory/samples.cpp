@@ -19,20 +19,25 @@ uint64_t read_word(Bytes data, int64_t offset) {
   return word;
 }
 
+template <class Function>
+auto with_sample_word(int64_t bytes, const Function& function) {
+  if (bytes >= 4) {
+    return bytes == 4 ? function(uint32_t{}) : function(uint64_t{});
+  }
+  return bytes == 2 ? function(uint16_t{}) : function(uint8_t{});
+}
+
 }  // namespace
 
 uint64_t Samples::read(Bytes data, int64_t offset) const {
-  if (value_bytes_ == 4) {
-    return read_word<uint32_t>(data, offset);
-  }
-  return value_bytes_ == 8 ? read_word<uint64_t>(data, offset) : read_word<uint16_t>(data, offset);
+  return with_sample_word(value_bytes_, [&]<class Word>(Word) { return read_word<Word>(data, offset); });
 }
 
 // One sample comes from each of equal stretches, at a place that follows no row or column. Zeros
 // survive scaling, so a value that is not zero makes a better witness.
 void Samples::take(Bytes data, int64_t value_bytes) {
   const int64_t size = std::ssize(data) / value_bytes;
-  value_bytes_ = value_bytes;
+  value_bytes_ = std::min<int64_t>(value_bytes, sizeof(uint64_t));
   count_ = std::min(size, kCount);
   const int64_t span = std::max(size, kCount);
   for (int64_t i = 0; i < count_; ++i) {
@@ -69,8 +74,7 @@ bool Samples::any_changed(Bytes data) const {
     }
     return difference != 0;
   };
-  return value_bytes_ == 4 ? compare(uint32_t{})
-                           : (value_bytes_ == 8 ? compare(uint64_t{}) : compare(uint16_t{}));
+  return with_sample_word(value_bytes_, compare);
 }
 
 bool Samples::most_changed(Bytes data) const {

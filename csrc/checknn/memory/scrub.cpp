@@ -6,17 +6,19 @@ namespace checknn::detail {
 namespace {
 
 template <class Action>
-void for_each_checkable(const Model& model, const Action& action) {
+void for_each_readable(const Model& model, const Action& action) {
   const Unobserved unobserved;
   for (const Guarded& parameter : model) {
-    if (is_checkable(parameter.tensor)) {
+    if (is_readable(parameter.tensor)) {
+      parameter.slot().is_trained = parameter.tensor.requires_grad();
+      parameter.slot().value.set_buffer(parameter.is_buffer);
       action(parameter, parameter.slot().value);
     }
   }
 }
 
-// Embeddings and norms run unchecked, so we do not see their gradients being made. If the model's
-// checked layers have made any since we last looked, so presumably have they.
+// Where only converted layers are checked, we do not see the other gradients being made. If those
+// layers have made any since we last looked, an update is presumably due, unless we saw it come.
 void infer_updates(const Model& model) {
   int64_t gradients = 0;
   for (const Guarded& parameter : model) {
@@ -25,7 +27,8 @@ void infer_updates(const Model& model) {
   for (const Guarded& parameter : model) {
     Slot& slot = parameter.slot();
     const bool trained = slot.gradients_seen.exchange(gradients) != gradients;
-    if (trained && parameter.tensor.requires_grad() && parameter.guard->gradients() == 0 &&
+    const bool written = slot.writes_seen.exchange(slot.value.writes()) != slot.value.writes();
+    if (trained && !written && !parameter.guard->checks_operators && parameter.tensor.requires_grad() && parameter.guard->gradients() == 0 &&
         !slot.value.is_attended()) {
       slot.value.expect_update();
     }
@@ -35,31 +38,34 @@ void infer_updates(const Model& model) {
 }  // namespace
 
 void enrol(const Model& model) {
-  for_each_checkable(model, [](const Guarded& parameter, Stored& stored) {
-    if (!stored.is_sealed() && !stored.is_current(parameter.tensor)) {
-      stored.adopt(parameter.tensor);
-    }
-  });
+  for_each_readable(model, [](const Guarded& parameter, Stored& stored) { stored.enrol(parameter.tensor); });
 }
 
 void refresh(const Model& model) {
   infer_updates(model);
-  for_each_checkable(model, [](const Guarded& parameter, Stored& stored) {
+  for_each_readable(model, [](const Guarded& parameter, Stored& stored) {
     stored.adopt(parameter.tensor);
     parameter.slot().gradient.clear();
-    ++parameter.slot().refreshes;
+    parameter.guard->for_each_slot([](Slot& slot) {
+      if (slot.is_optimizer_state) {
+        slot.value.forget();
+      }
+    });
   });
 }
 
 void seal(const Model& model) {
   scrub(model, std::nullopt);  // Catches up with edits, and does not seal in a fault unreported.
-  for_each_checkable(
-      model, [](const Guarded& parameter, Stored& stored) { stored.seal(parameter.tensor); });
+  for_each_readable(
+      model, [](const Guarded& parameter, Stored& stored) {
+ if (!parameter.is_buffer) {  // A model may update those as it runs.
+ stored.seal(parameter.tensor);
+} });
 }
 
 void unseal(const Model& model) {
   for (const Guarded& parameter : model) {
-    parameter.guard->unseal();
+    parameter.guard->for_each_slot([](Slot& slot) { slot.value.unseal(); });
   }
 }
 
@@ -69,14 +75,14 @@ std::vector<Report> scrub(const Model& model, std::optional<int64_t> budget) {
                     budget.value_or(1));
   infer_updates(model);
   bool round_is_over = true;
-  for_each_checkable(
+  for_each_readable(
       model, [&](const Guarded&, Stored& stored) { round_is_over &= stored.is_scrubbed(); });
   if (round_is_over || !budget) {
-    for_each_checkable(model, [](const Guarded&, Stored& stored) { stored.restart_scrub(); });
+    for_each_readable(model, [](const Guarded&, Stored& stored) { stored.restart_scrub(); });
   }
   for (const Guarded& parameter : model) {
-    if (!is_checkable(parameter.tensor) && !parameter.tensor.is_meta()) {
-      parameter.guard->skip("a parameter that is not a dense tensor of real numbers");
+    if (!is_readable(parameter.tensor) && !parameter.tensor.is_meta()) {
+      parameter.guard->skip("a parameter or buffer that is not a dense tensor");
     }
   }
 
@@ -84,7 +90,7 @@ std::vector<Report> scrub(const Model& model, std::optional<int64_t> budget) {
   std::unordered_set<const void*> reported;  // Tied parameters come by more than once.
   const Guard* rewritten = nullptr;
   int64_t remaining = budget.value_or(std::numeric_limits<int64_t>::max());
-  for_each_checkable(model, [&](const Guarded& parameter, Stored& stored) {
+  for_each_readable(model, [&](const Guarded& parameter, Stored& stored) {
     Guard& guard = *parameter.guard;
     if (remaining <= 0 || stored.is_scrubbed()) {
       return;

@@ -1,6 +1,7 @@
 #include "checknn/memory/snapshot.h"
 
 #include "checknn/memory/edits.h"
+#include "checknn/memory/registry.h"
 
 namespace checknn::detail {
 namespace {
@@ -11,11 +12,13 @@ constexpr size_t kMostStrayPages = 4;
 
 void Snapshot::take(const at::Tensor& tensor) {
   identity_ = Identity(tensor);
+  edits_ = edits_of(tensor);
   checksums_.take(Memory(tensor).bytes());
 }
 
 Hasher Snapshot::begin(const at::Tensor& tensor) {
   identity_ = Identity(tensor);
+  edits_ = edits_of(tensor);
   return {checksums_, Memory(tensor).bytes()};
 }
 
@@ -25,7 +28,7 @@ Snapshot::Finding Snapshot::verify(const at::Tensor& tensor, std::string_view na
   if (damaged.empty()) {
     return {};
   }
-  if (damaged.size() > kMostStrayPages) {
+  if (damaged.size() > kMostStrayPages || edits_of(tensor) != edits_) {
     return {State::edited};
   }
   const Unobserved unobserved;

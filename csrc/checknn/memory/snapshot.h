@@ -7,7 +7,8 @@
 namespace checknn::detail {
 
 // Exact checksums of a short-lived tensor, such as an activation or a gradient, from one checked
-// use to the next. Programs edit these freely, so only a stray flip or short burst is a fault.
+// use to the next. Programs edit these freely, so only a stray flip or short burst that no ATen
+// operator made is a fault.
 class Snapshot {
  public:
   enum class State : uint8_t { intact, edited, faulty };
@@ -32,6 +33,7 @@ class Snapshot {
  private:
   Identity identity_;
   Checksums checksums_;
+  uint32_t edits_ = 0;
 };
 
 // A snapshot to take: `spare` if nobody else holds it, and otherwise a new one, which replaces it.

@@ -1,6 +1,7 @@
 #include "checknn/memory/stored.h"
 
 #include <ATen/ATen.h>
+#include <c10/util/hash.h>
 #include <fmt/format.h>
 
 #include "checknn/memory/edits.h"
@@ -9,7 +10,9 @@
 namespace checknn::detail {
 namespace {
 
-constexpr size_t kMostEncodings = 12;
+// Parities are kept for this many times the tensor's values, and this many parts of it.
+constexpr int64_t kMostEncodings = 12;
+constexpr size_t kMostParts = 1024;
 constexpr std::string_view kEditCure =
     "If you changed it on purpose, call checknn.refresh(model) after the change.";
 constexpr std::string_view kSealCure =
@@ -24,19 +27,36 @@ uint64_t hash_of_parities(Encoding& encoding) {
   return hash;
 }
 
+// The pages of a tensor's checksums, as [first, end), that lie under a part of its storage.
+std::pair<int64_t, int64_t> pages_under(const at::Tensor& tensor, Span part) {
+  const Span whole = span_of(tensor);
+  if (!tensor.is_non_overlapping_and_dense()) {
+    return {0, divide_up(static_cast<int64_t>(tensor.nbytes()), kPageBytes)};
+  }
+  return {std::max<int64_t>(part.begin - whole.begin, 0) / kPageBytes,
+          divide_up(std::min(part.end, whole.end) - whole.begin, kPageBytes)};
+}
+
 }  // namespace
 
 Stored::Key::Key(const at::Tensor& part, Arrangement arrangement, const Code& code)
-    : arrangement(arrangement), code(code), geometry{part.storage_offset(), part.numel()} {
-  if (part.dim() > 0) {
-    geometry[2] = part.sizes().front();
-    geometry[3] = part.strides().front();
-    geometry[4] = part.strides().back();
+    : arrangement(arrangement), code(code), geometry(part.storage_offset()) {
+  for (int64_t axis = 0; axis < part.dim(); ++axis) {
+    geometry = c10::hash_combine(geometry, c10::twang_mix64(part.sizes()[axis]));
+    geometry = c10::hash_combine(geometry, c10::twang_mix64(part.strides()[axis]));
   }
 }
 
+at::Tensor Stored::tensor() const {
+  const std::scoped_lock lock(mutex_);
+  return identity_ ? identity_->tensor() : at::Tensor();
+}
+
+void Stored::begin_use() { just_taken_ = just_written_ = in_step_ = false; }
+
 void Stored::bind(const at::Tensor& tensor, const Memory& memory) {
   identity_.emplace(tensor);
+  listing_.place(guard_, *this, tensor);
   samples_.take(memory.bytes(), tensor.element_size());
   kept_.clear();
 }
@@ -51,13 +71,34 @@ void Stored::take(const at::Tensor& tensor) {
 void Stored::adopt(const at::Tensor& tensor) {
   const std::scoped_lock lock(mutex_);
   take(tensor);
-  just_taken_ = false;
+  begin_use();
+}
+
+void Stored::enrol(const at::Tensor& tensor) {
+  const std::scoped_lock lock(mutex_);
+  if (is_known(tensor)) {
+    return;
+  }
+  if (!sealed_) {
+    take(tensor);
+  } else if (!identity_ && static_cast<int64_t>(tensor.nbytes()) == checksums_.bytes()) {
+    bind(tensor, Memory(tensor));
+  }
+}
+
+void Stored::forget() {
+  const std::scoped_lock lock(mutex_);
+  listing_.withdraw();
+  identity_.reset();
+  checksums_ = {};
+  kept_.clear();
+  sealed_ = attended_ = false;
 }
 
 Stored::Outcome Stored::follow(const at::Tensor& tensor, const Circumstances& circumstances) {
   const std::scoped_lock lock(mutex_);
-  just_taken_ = false;
-  const bool announced = !identity_ || !identity_->is(tensor);
+  begin_use();
+  const bool announced = !is_known(tensor);
   // Sampling another device would stall it on every call. There the screen notices changes.
   if (!announced && !(tensor.is_cpu() && samples_.any_changed(Memory(tensor).bytes()))) {
     return {};
@@ -68,13 +109,90 @@ Stored::Outcome Stored::follow(const at::Tensor& tensor, const Circumstances& ci
 
 Stored::Outcome Stored::audit(const at::Tensor& tensor, const Circumstances& circumstances) {
   const std::scoped_lock lock(mutex_);
-  just_taken_ = false;
+  begin_use();
   return examine(tensor, circumstances);
+}
+
+bool Stored::is_sound(const at::Tensor& tensor, std::span<const Span> parts) const {
+  std::vector<std::pair<int64_t, int64_t>> runs;
+  for (const Span& part : parts) {
+    runs.push_back(pages_under(tensor, part));
+  }
+  std::ranges::sort(runs);
+  for (int64_t reached = 0; auto& [first, end] : runs) {
+    first = std::max(first, reached);
+    reached = end = std::max(end, first);
+  }
+  const Memory memory(tensor);
+  std::atomic<bool> sound = true;
+  share_out(0, std::ssize(runs), kPagesAtOnce, [&](int64_t begin, int64_t end) {
+    for (const auto& [first, last] : std::span(runs).subspan(begin, end - begin)) {
+      if (first < last && !checksums_.compare(memory.bytes(), first, last).damaged.empty()) {
+        sound = false;
+      }
+    }
+  });
+  return sound;
+}
+
+Stored::Outcome Stored::verify(const at::Tensor& tensor, std::span<const Span> parts, bool repair) {
+  const std::scoped_lock lock(mutex_);
+  if (in_step_) {
+    return {};
+  }
+  begin_use();
+  return is_known(tensor) && is_sound(tensor, parts) ? Outcome{}
+                                                     : examine(tensor, {.repair = repair});
+}
+
+bool Stored::follows_writes() const {
+  const std::scoped_lock lock(mutex_);
+  return !sealed_ && !in_step_;
+}
+
+Stored::Outcome Stored::before_write(const at::Tensor& tensor, Span part, bool repair) {
+  const std::scoped_lock lock(mutex_);
+  const Span needed = just_written_ ? part : span_of(tensor);
+  return is_known(tensor) && is_sound(tensor, {&needed, 1})
+             ? Outcome{}
+             : examine(tensor, {.repair = repair, .before_write = true});
+}
+
+void Stored::after_write(Span part, bool will_be_announced) {
+  const std::scoped_lock lock(mutex_);
+  const at::Tensor tensor = identity_ ? identity_->tensor() : at::Tensor();
+  if (!tensor.defined()) {
+    return;
+  }
+  if (const auto [first, end] = pages_under(tensor, part);
+      is_known(tensor) && 2 * (end - first) < checksums_.pages()) {
+    const Memory memory(tensor);
+    for (int64_t page = first; page < end; ++page) {
+      checksums_.retake(memory.bytes(), page);
+    }
+    bind(tensor, memory);
+  } else {
+    take(tensor);
+  }
+  if (will_be_announced && identity_) {
+    identity_->expect_announcement();
+  }
+  expects_update_ = just_taken_ = false;
+  just_written_ = true;
+  ++writes_;
+}
+
+void Stored::outdate() {
+  const std::scoped_lock lock(mutex_);
+  if (identity_ && !sealed_) {
+    identity_->outdate();
+    ++writes_;
+  }
 }
 
 Stored::Outcome Stored::examine(const at::Tensor& tensor, const Circumstances& circumstances) {
   const Unobserved unobserved;
-  const bool announced = !identity_ || !identity_->is(tensor);
+  const bool announced = !is_known(tensor);
   Outcome outcome;
   outcome.stale = true;
   if (announced && !sealed_) {
@@ -119,8 +237,11 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   const auto burst =
       sweeping && damaged.size() > 1 ? std::nullopt : memory.solve(checksums_, damaged);
   const bool noise = burst && is_noise(*burst, name_);
-  const bool update = (expects_update_ && !circumstances.before_step &&
+  const bool too_early = circumstances.before_step ||
+                         (circumstances.before_write && burst && burst->changes.size() == 1);
+  const bool update = (expects_update_ && !too_early &&
                        could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
+                      (is_buffer_ && has_compiled_ && !(burst && burst->bits == 1 && tensor.numel() > 1)) ||
                       environment().is_nudging();
   if (!sealed_ && (update || (sweeping && !noise) || circumstances.sibling_rewritten)) {
     outcome.rewritten = !update;
@@ -165,13 +286,13 @@ Report Stored::make_report(Report report, std::string_view advice) const {
 Stored::Outcome Stored::scrub(const at::Tensor& tensor, const Circumstances& circumstances,
                               int64_t& budget) {
   const std::scoped_lock lock(mutex_);
-  just_taken_ = false;
+  begin_use();
   const int64_t pages = divide_up(static_cast<int64_t>(tensor.nbytes()), kPageBytes);
   const int64_t first = std::min(next_page_, pages);
   const int64_t end = first + std::min(pages - first, std::max<int64_t>(budget / kPageBytes, 1));
   budget -= std::min((end - first) * kPageBytes, static_cast<int64_t>(tensor.nbytes()));
   next_page_ = end == pages ? std::numeric_limits<int64_t>::max() : end;
-  if (identity_ && identity_->is(tensor)) {
+  if (is_known(tensor)) {
     const Memory memory(tensor);
     if (checksums_.compare(memory.bytes(), first, end).empty() &&
         (end < pages || (!samples_.any_changed(memory.bytes()) && are_parities_sound()))) {
@@ -193,12 +314,13 @@ void Stored::restart_scrub() {
 
 bool Stored::is_current(const at::Tensor& tensor) const {
   const std::scoped_lock lock(mutex_);
-  return identity_ && identity_->is(tensor);
+  return is_known(tensor);
 }
 
 bool Stored::may_follow(const at::Tensor& tensor) const {
   const std::scoped_lock lock(mutex_);
-  return !identity_ || identity_->is_object(tensor);
+  return !identity_ || identity_->is_memory_of(tensor) ||
+         (!tensor.is_inference() && identity_->shares_versions(tensor));
 }
 
 bool Stored::has_same_values(const at::Tensor& tensor) const {
@@ -212,13 +334,18 @@ bool Stored::has_same_values(const at::Tensor& tensor) const {
 std::shared_ptr<const Encoding> Stored::keep(const Key& key, const at::Tensor& tensor,
                                              const Matrices& matrices, Hasher* hasher) {
   auto encoding = std::make_shared<Encoding>(encode(matrices, key.code, hasher));
-  if (key.arrangement != Arrangement::rows) {
+  if (key.arrangement.kind != Arrangement::rows) {
     encoding->norms.reset();  // Only the update check reads them.
   }
-  if (kept_.size() == kMostEncodings) {
+  const int64_t values = matrices.groups() * matrices.rows() * matrices.columns();
+  int64_t all_values = values;
+  for (const Kept& kept : kept_) {
+    all_values += kept.values;
+  }
+  if (!kept_.empty() && (kept_.size() == kMostParts || all_values > kMostEncodings * tensor.numel())) {
     kept_.erase(kept_.begin());
   }
-  kept_.push_back({key, encoding, hash_of_parities(*encoding), matrices.shape_in(tensor)});
+  kept_.push_back({key, encoding, hash_of_parities(*encoding), values, matrices.shape_in(tensor)});
   return encoding;
 }
 
@@ -227,7 +354,7 @@ std::shared_ptr<const Encoding> Stored::encoding(const at::Tensor& tensor, const
                                                  MakeMatrices make) {
   const Key key(part, arrangement, code);
   const std::scoped_lock lock(mutex_);
-  if (!identity_ || !identity_->is(tensor)) {
+  if (!is_known(tensor)) {
     return std::make_shared<Encoding>(encode(make(), code));
   }
   if (const auto kept = std::ranges::find(kept_, key, &Kept::key); kept != kept_.end()) {
@@ -235,8 +362,8 @@ std::shared_ptr<const Encoding> Stored::encoding(const at::Tensor& tensor, const
   }
   // Encode first and verify afterwards, so that no change can slip in between.
   auto encoding = keep(key, tensor, make());
-  if (!std::exchange(just_taken_, false) &&
-      !checksums_.compare(Memory(tensor).bytes()).damaged.empty()) {
+  if (const Span span = span_of(part);
+      !std::exchange(just_taken_, false) && !is_sound(tensor, {&span, 1})) {
     kept_.pop_back();
     return nullptr;
   }
@@ -248,13 +375,14 @@ std::shared_ptr<const Encoding> Stored::adopt_and_encode(const at::Tensor& tenso
   const std::scoped_lock lock(mutex_);
   const auto in_use =
       identity_ && identity_->is_memory_of(tensor) ? std::move(kept_) : std::vector<Kept>();
-  const Key key(tensor, Arrangement::rows, code);
+  const Key key(tensor, {}, code);
   const Memory memory(tensor);
   Hasher hasher(checksums_, memory.bytes());
   bind(tensor, memory);
   auto encoding = keep(key, tensor, make(), &hasher);
   hasher.finish();
-  expects_update_ = just_taken_ = false;
+  expects_update_ = false;
+  begin_use();
 
   // Made now, they find the tensor in the cache, and need no pass of their own to verify it.
   for (const Kept& kept : in_use) {
@@ -275,9 +403,27 @@ void Stored::expect_update(const at::Tensor& gradient) {
   expects_update_ = true;
 }
 
+void Stored::expect_some_update() {
+  const std::scoped_lock lock(mutex_);
+  gradient_is_dense_ = gradient_is_dense_ || !expects_update_;
+  expects_update_ = true;
+}
+
+void Stored::expect_step() {
+  const std::scoped_lock lock(mutex_);
+  in_step_ = true;
+}
+
+void Stored::abandon_step() {
+  const std::scoped_lock lock(mutex_);
+  if (std::exchange(in_step_, false) && identity_ && !sealed_) {
+    identity_->outdate();
+  }
+}
+
 void Stored::seal(const at::Tensor& tensor) {
   const std::scoped_lock lock(mutex_);
-  if (!sealed_ && (!identity_ || !identity_->is(tensor))) {
+  if (!sealed_ && !is_known(tensor)) {
     take(tensor);
   }
   sealed_ = true;
@@ -302,6 +448,7 @@ std::optional<Checksums> Stored::export_seal() const {
 void Stored::import_seal(Checksums checksums) {
   const std::scoped_lock lock(mutex_);
   checksums_ = std::move(checksums);
+  listing_.withdraw();
   identity_.reset();
   sealed_ = true;
 }

@@ -7,15 +7,25 @@
 
 #include "checknn/kernels/encoding.h"
 #include "checknn/memory/memory.h"
+#include "checknn/memory/registry.h"
 #include "checknn/memory/samples.h"
 
 namespace checknn::detail {
 
 // Which matrix is made from a stored tensor before it is encoded.
-enum class Arrangement : uint8_t {
-  rows,      // As it is stored. A Linear's backward product and the update check share this one.
-  forward,   // For the forward product.
-  backward,  // For a convolution's backward product.
+struct Arrangement {
+  enum Kind : uint8_t {
+    rows,        // As one matrix. A backward product and the update check share this one.
+    batches,     // As it is given.
+    transposed,
+    filters,     // As a convolution's, or as a bias.
+    reflected,   // As the filters that carry a gradient back.
+  };
+
+  Kind kind = rows;
+  int64_t groups = 1;
+
+  bool operator==(const Arrangement&) const = default;
 };
 
 using MakeMatrices = c10::function_ref<Matrices()>;
@@ -28,6 +38,7 @@ class Stored {
     bool repair = false;
     bool sibling_rewritten = false;  // The layer's other tensor has just been rewritten.
     bool before_step = false;        // The update that we expect is known not to have come yet.
+    bool before_write = false;       // It is probably about to come.
   };
 
   struct Outcome {
@@ -37,15 +48,34 @@ class Stored {
     std::optional<Report> report;
   };
 
-  explicit Stored(std::string name) : name_(std::move(name)) {}
+  Stored(Guard& guard, std::string name) : guard_(guard), name_(std::move(name)) {}
   const std::string& name() const { return name_; }
+
+  // The tensor that we follow, or an undefined one.
+  at::Tensor tensor() const;
 
   // Takes the tensor's values as right.
   void adopt(const at::Tensor& tensor);
+  // The same unless it follows the tensor already. A seal is bound to it, and stands.
+  void enrol(const at::Tensor& tensor);
+  // Drops all that is kept.
+  void forget();
   // Notices announced edits and gross changes, in constant time unless it finds one.
   Outcome follow(const at::Tensor& tensor, const Circumstances& circumstances);
   // Verifies every bit of the tensor and of all that is kept about it.
   Outcome audit(const at::Tensor& tensor, const Circumstances& circumstances);
+  // Verifies the pages under these parts of the tensor's storage.
+  Outcome verify(const at::Tensor& tensor, std::span<const Span> parts, bool repair);
+
+  // Whether the next two apply: not while it is sealed, or an update check has it in hand.
+  bool follows_writes() const;
+  // Verifies the tensor. In a series of writes, the later ones verify only their own pages.
+  Outcome before_write(const at::Tensor& tensor, Span part, bool repair);
+  void after_write(Span part, bool will_be_announced);
+  // For a write that we cannot follow. The next use takes the values as right.
+  void outdate();
+  // How many writes it has followed.
+  int64_t writes() const { return writes_; }
 
   // Goes on with an audit for about `budget` bytes, and subtracts what it read.
   Outcome scrub(const at::Tensor& tensor, const Circumstances& circumstances, int64_t& budget);
@@ -68,6 +98,15 @@ class Stored {
 
   // A gradient exists, so an optimizer that announces nothing may change any part of the tensor.
   void expect_update(const at::Tensor& gradient = {});
+  // The same, where the gradient is not at hand.
+  void expect_some_update();
+  // A compiler's kernels are running, and may write any part of any buffer without a word.
+  static void expect_compiled_writes() { has_compiled_ = true; }
+  void set_buffer(bool is_buffer) { is_buffer_ = is_buffer; }
+  // An update check will adopt the tensor after the step that is about to run.
+  void expect_step();
+  // That step has failed part of the way.
+  void abandon_step();
   // An optimizer with checks of its own holds the tensor.
   void attend() { attended_ = true; }
   bool is_attended() const { return attended_; }
@@ -86,7 +125,7 @@ class Stored {
   struct Key {
     Arrangement arrangement;
     Code code;
-    std::array<int64_t, 5> geometry;
+    uint64_t geometry;
 
     Key(const at::Tensor& part, Arrangement arrangement, const Code& code);
     bool operator==(const Key&) const = default;
@@ -96,10 +135,14 @@ class Stored {
     Key key;
     std::shared_ptr<Encoding> encoding;
     uint64_t hash;
+    int64_t values;
     std::optional<Matrices::Shape> shape;
   };
 
   // These expect the lock to be held.
+  bool is_known(const at::Tensor& tensor) const { return identity_ && identity_->is(tensor); }
+  bool is_sound(const at::Tensor& tensor, std::span<const Span> parts) const;
+  void begin_use();
   void take(const at::Tensor& tensor);
   void bind(const at::Tensor& tensor, const Memory& memory);
   std::shared_ptr<const Encoding> keep(const Key& key, const at::Tensor& tensor,
@@ -110,11 +153,17 @@ class Stored {
   bool are_parities_sound();
   Report make_report(Report report, std::string_view advice) const;
 
+  static inline std::atomic<bool> has_compiled_ = false;
+
+  Guard& guard_;
+  std::atomic<bool> is_buffer_ = false;
   std::string name_;
+  std::atomic<int64_t> writes_ = 0;
   std::atomic<bool> attended_ = false;
 
   mutable std::mutex mutex_;
   std::optional<Identity> identity_;
+  Listing listing_;
   Checksums checksums_;
   Samples samples_;
   std::vector<Kept> kept_;
@@ -122,6 +171,8 @@ class Stored {
   bool expects_update_ = false;
   bool gradient_is_dense_ = false;
   bool just_taken_ = false;
+  bool just_written_ = false;
+  bool in_step_ = false;
   int64_t next_page_ = 0;
 };
 

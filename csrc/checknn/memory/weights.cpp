@@ -2,12 +2,10 @@
 
 namespace checknn::detail {
 
-Weights::Weights(Guard& guard, Slots slots, const at::Tensor& weight, const at::Tensor& bias)
-    : guard_(guard),
-      members_{Member{weight.defined() ? slots.weight : nullptr, weight},
-               Member{bias.defined() ? slots.bias : nullptr, bias}} {}
+namespace {
 
-const at::Tensor& Weights::whole_of(const at::Tensor& part) {
+// The parameter that `part` is a slice or a transposition of, or else `part` itself.
+const at::Tensor& whole_of(const at::Tensor& part) {
   // Attention keeps three projections in one parameter. Any larger base is some flat buffer that
   // holds other layers too.
   constexpr int64_t kMostParts = 3;
@@ -20,22 +18,34 @@ const at::Tensor& Weights::whole_of(const at::Tensor& part) {
   return fits ? base : part;
 }
 
+Weights::Member member_of(Guard& guard, Slot* slot, const at::Tensor& part) {
+  return slot != nullptr && part.defined()
+             ? Weights::Member{part, whole_of(part), &guard, &slot->value}
+             : Weights::Member{part};
+}
+
+}  // namespace
+
+Weights::Weights(std::string_view op, Guard& guard, Slots slots, const at::Tensor& weight,
+                 const at::Tensor& bias)
+    : Weights(op, member_of(guard, slots.weight, weight), member_of(guard, slots.bias, bias)) {}
+
 template <class Look>
 Stored::Outcome Weights::look_at_each(const Look& look) {
   Stored::Outcome all;
   for (Member& member : members_) {
-    if (member.slot == nullptr) {
+    if (member.stored == nullptr) {
       continue;
     }
     Stored::Outcome outcome =
-        look(member.slot->value, whole_of(member.part),
-             {.repair = guard_.repairs(), .sibling_rewritten = all.rewritten});
+        look(*member.stored, member.whole,
+             {.repair = member.guard->repairs(), .sibling_rewritten = all.rewritten});
     all.stale |= outcome.stale;
     all.restored |= outcome.restored;
     all.rewritten |= outcome.rewritten;
-    guard_.resolve(outcome);
+    member.guard->resolve(outcome, op_);
     if (outcome.report && !outcome.report->repaired) {
-      member.slot = nullptr;  // Logged. The rest of the call is checked against the damaged values.
+      member.stored = nullptr;  // Logged. The rest of the call is checked against the damaged values.
     }
   }
   return all;
@@ -62,20 +72,10 @@ Stored::Outcome Weights::audit() {
 
 std::shared_ptr<const Encoding> Weights::Member::encode(Arrangement arrangement, const Code& code,
                                                         MakeMatrices make) const {
-  if (slot == nullptr) {
+  if (stored == nullptr) {
     return std::make_shared<Encoding>(detail::encode(make(), code));
   }
-  return slot->value.encoding(whole_of(part), part, arrangement, code, make);
-}
-
-std::shared_ptr<const Encoding> Weights::encode_weight(Arrangement arrangement, const Code& code,
-                                                       MakeMatrices make) const {
-  return members_[0].encode(arrangement, code, make);
-}
-
-std::shared_ptr<const Encoding> Weights::encode_bias(Arrangement arrangement, const Code& code,
-                                                     MakeMatrices make) const {
-  return members_[1].encode(arrangement, code, make);
+  return stored->encoding(whole, part, arrangement, code, make);
 }
 
 }  // namespace checknn::detail

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "checknn/memory/guard.h"
+#include "checknn/memory/registry.h"
 
 namespace checknn::detail {
 
@@ -10,11 +11,26 @@ struct Slots {
   Slot* bias = nullptr;
 };
 
-// The weight and bias of one call, and the way to their kept parities.
+// The weight and bias of one call, and the way to their kept parities. Either may be undefined.
+// Without a slot or a holder, parities are made afresh for each use.
 class Weights {
  public:
-  // Either tensor may be undefined. Without slots, parities are made afresh for each use.
-  Weights(Guard& guard, Slots slots, const at::Tensor& weight, const at::Tensor& bias);
+  // An operand, which must outlive us, and the stored tensor that it is a view of.
+  struct Member {
+    const at::Tensor& part;
+    const at::Tensor& whole = part;
+    Guard* guard = nullptr;
+    Stored* stored = nullptr;
+
+    std::shared_ptr<const Encoding> encode(Arrangement arrangement, const Code& code,
+                                           MakeMatrices make) const;
+  };
+
+  Weights(std::string_view op, const Member& weight, const Member& bias)
+      : op_(op), members_{weight, bias} {}
+  // For a checked layer, which knows its own.
+  Weights(std::string_view op, Guard& guard, Slots slots, const at::Tensor& weight,
+          const at::Tensor& bias);
 
   // Before the operator runs: catches up with edits, and resolves any gross damage.
   void follow();
@@ -24,28 +40,15 @@ class Weights {
   // parities given out earlier were stale, and whether values have been restored.
   Stored::Outcome audit();
 
-  // These give null if the tensor needs an audit first.
-  std::shared_ptr<const Encoding> encode_weight(Arrangement arrangement, const Code& code,
-                                                MakeMatrices make) const;
-  std::shared_ptr<const Encoding> encode_bias(Arrangement arrangement, const Code& code,
-                                              MakeMatrices make) const;
-
-  // The parameter that `part` is a slice or a transposition of, or else `part` itself.
-  static const at::Tensor& whole_of(const at::Tensor& part);
+  // Their `encode` gives null if the tensor needs an audit first.
+  const Member& weight() const { return members_[0]; }
+  const Member& bias() const { return members_[1]; }
 
  private:
-  struct Member {
-    Slot* slot;
-    const at::Tensor& part;
-
-    std::shared_ptr<const Encoding> encode(Arrangement arrangement, const Code& code,
-                                           MakeMatrices make) const;
-  };
-
   template <class Look>
   Stored::Outcome look_at_each(const Look& look);
 
-  Guard& guard_;
+  std::string_view op_;
   std::array<Member, 2> members_;
 };
 

@@ -1,5 +1,6 @@
 #include "checknn/monitor/monitor.h"
 
+#include <c10/util/Exception.h>
 #include <fmt/format.h>
 #include <unistd.h>
 
@@ -23,6 +24,16 @@ std::string host_name() {
 int64_t rank_from_launcher() {
   const char* rank = std::getenv("RANK");
   return rank == nullptr ? 0 : std::strtoll(rank, nullptr, /*base=*/10);
+}
+
+void complete(Report& report, std::string_view kind) {
+  report.rank = detail::environment().rank();
+  report.host = host_name();
+  if (std::isnan(report.syndrome)) {
+    report.syndrome = std::numeric_limits<double>::infinity();
+  }
+  report.message = fmt::format("checknn: {} in {} ({}): {}", kind, detail::printable(report.layer),
+                               to_string(report.stage), report.message);
 }
 
 }  // namespace
@@ -54,16 +65,25 @@ Report Monitor::Packed::unpack() const {
   return whole;
 }
 
-std::vector<Report> Monitor::reports() const {
+std::vector<Report> Monitor::unpack(const std::deque<Packed>& packed) const {
   const std::scoped_lock lock(mutex_);
   std::vector<Report> reports;
-  std::ranges::transform(reports_, std::back_inserter(reports), &Packed::unpack);
+  std::ranges::transform(packed, std::back_inserter(reports), &Packed::unpack);
   return reports;
+}
+
+std::vector<Report> Monitor::reports() const { return unpack(reports_); }
+std::vector<Report> Monitor::doubts() const { return unpack(doubts_); }
+
+void Monitor::set_audit(double share) {
+  TORCH_CHECK_VALUE(share >= 0 && share <= 1,
+                    "checknn: audit is a share of the run's time, from 0 to 1, but got ", share);
+  schedule_.set_share(share);
 }
 
 Stats Monitor::stats() const {
   return {counters_.checks,   counters_.cleared,   counters_.faults,
-          counters_.repaired, counters_.unchecked, counters_.unwatched};
+          counters_.repaired, counters_.unchecked, counters_.unwatched, counters_.doubts};
 }
 
 int64_t Monitor::subscribe(Callback callback) {
@@ -82,14 +102,39 @@ void Monitor::_defer_with(std::function<bool(const Report&)> defer) {
   defer_ = std::move(defer);
 }
 
-bool Monitor::_record(Report& report) {
-  report.rank = detail::environment().rank();
-  report.host = host_name();
-  if (std::isnan(report.syndrome)) {
-    report.syndrome = std::numeric_limits<double>::infinity();
+void Monitor::_doubt(Report& report, uint64_t kind) {
+  complete(report, "doubt");
+  ++counters_.doubts;
+  std::unique_lock lock(mutex_);
+  if (doubts_.size() == kMostReports || !doubted_.insert(kind).second) {
+    return;
   }
-  report.message = fmt::format("checknn: fault in {} ({}): {}", detail::printable(report.layer),
-                               to_string(report.stage), report.message);
+  doubts_.emplace_back(report);
+  lock.unlock();
+  if (!muted_) {
+    detail::environment().log(report.message);
+  }
+}
+
+void Monitor::_announce(const Report& report) const {
+  std::unique_lock lock(mutex_);
+  const auto callbacks = callbacks_;
+  lock.unlock();
+  for (const auto& [token, callback] : callbacks) {
+    callback(report);
+  }
+}
+
+void Monitor::_warn_once(const std::string& message) {
+  std::unique_lock lock(mutex_);
+  if (warnings_.insert(message).second && !muted_) {
+    lock.unlock();
+    detail::environment().log("checknn: " + message);
+  }
+}
+
+bool Monitor::_record(Report& report) {
+  complete(report, "fault");
   ++counters_.faults;
   counters_.repaired += report.repaired ? 1 : 0;
 
@@ -98,13 +143,10 @@ bool Monitor::_record(Report& report) {
     reports_.pop_front();
   }
   reports_.emplace_back(report);
-  const auto callbacks = callbacks_;
   const auto defer = defer_;
   lock.unlock();
 
-  for (const auto& [token, callback] : callbacks) {
-    callback(report);
-  }
+  _announce(report);
   const Policy policy = policy_;
   const bool fatal = policy == Policy::raise || (policy == Policy::repair && !report.repaired);
   if (fatal && !(defer && defer(report))) {

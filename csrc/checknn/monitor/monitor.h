@@ -6,8 +6,12 @@
 #include <functional>
 #include <map>
 #include <mutex>
+#include <set>
 
+#include "checknn/monitor/coverage.h"
 #include "checknn/monitor/report.h"
+#include "checknn/monitor/schedule.h"
+#include "checknn/monitor/seam.h"
 
 namespace checknn {
 
@@ -18,6 +22,7 @@ struct Stats {
   int64_t repaired = 0;
   int64_t unchecked = 0;  ///< Rows, calls or steps that could not be checked.
   int64_t unwatched = 0;  ///< Activations that could not be guarded while they lay in memory.
+  int64_t doubts = 0;     ///< Results that were far off, but not provably wrong.
 
   bool operator==(const Stats&) const = default;
 };
@@ -25,7 +30,7 @@ struct Stats {
 namespace detail {
 
 struct Counters {
-  std::atomic<int64_t> checks, cleared, faults, repaired, unchecked, unwatched;
+  std::atomic<int64_t> checks, cleared, faults, repaired, unchecked, unwatched, doubts;
 };
 
 // How the library reaches the program around it. The Python bindings replace all of it.
@@ -35,6 +40,9 @@ struct Environment {
   std::function<int64_t()> rank;
   // Whether a finite-difference test is running, which nudges weights without announcing it.
   std::function<bool()> is_nudging = [] { return false; };
+  // Lets go of an interpreter's lock, if this thread holds one, and takes it again.
+  void* (*unlock)() = []() -> void* { return nullptr; };
+  void (*relock)(void* state) = [](void* /*state*/) {};
 };
 
 Environment& environment();
@@ -52,9 +60,21 @@ class Monitor {
   Policy on_mismatch() const { return policy_; }
   void set_on_mismatch(Policy policy) { policy_ = policy; }
 
+  /// The share of the run's time that goes to comparing results with float64. Zero turns it off.
+  double audit() const { return schedule_.share(); }
+  void set_audit(double share);
+
+  /// Whether a doubt is treated as a fault.
+  bool strict() const { return strict_; }
+  void set_strict(bool strict) { strict_ = strict; }
+
   /// The latest kMostReports reports, oldest first.
   std::vector<Report> reports() const;
+  /// The first doubt for each operator and kind of operands, up to as many.
+  std::vector<Report> doubts() const;
   Stats stats() const;
+  /// How all that has run under this monitor was checked.
+  Coverage coverage() const { return tally_.read(); }
 
   /// Calls `callback` with each report, before any exception. Returns a token for `unsubscribe`.
   int64_t subscribe(Callback callback);
@@ -62,6 +82,14 @@ class Monitor {
 
   /// Internal from here on.
   detail::Counters& _counters() { return counters_; }
+  detail::Tally& _tally() { return tally_; }
+  detail::Schedule& _schedule() { return schedule_; }
+  detail::Seam& _seam() { return seam_; }
+  // Counts a doubt. Keeps and logs it, if it is the first of its kind.
+  void _doubt(Report& report, uint64_t kind);
+  // Calls the subscribers.
+  void _announce(const Report& report) const;
+  void _warn_once(const std::string& message);
   // Completes, keeps, announces and logs a report. True if the caller must go on to raise it.
   [[nodiscard]] bool _record(Report& report);
   // Offers each report that would be raised to `defer`, which returns true to raise it later.
@@ -81,14 +109,22 @@ class Monitor {
     Report unpack() const;
   };
 
+  std::vector<Report> unpack(const std::deque<Packed>& packed) const;
   void log(const std::string& message);
 
   std::atomic<Policy> policy_;
   std::atomic<bool> muted_ = false;
+  std::atomic<bool> strict_ = false;
   detail::Counters counters_;
+  detail::Tally tally_;
+  detail::Schedule schedule_;
+  detail::Seam seam_;
 
   mutable std::mutex mutex_;
   std::deque<Packed> reports_;
+  std::set<uint64_t> doubted_;
+  std::deque<Packed> doubts_;
+  std::set<std::string> warnings_;
   std::map<int64_t, Callback> callbacks_;
   int64_t next_token_ = 0;
   std::function<bool(const Report&)> defer_;

@@ -16,6 +16,7 @@ enum class Cause : uint8_t {
   transient,   ///< A second run of the operator was right.
   persistent,  ///< The operator was wrong again.
   memory,      ///< A value changed while it was stored.
+  inaccurate,  ///< Far off on every run, but some order of rounding might explain it: a doubt.
 };
 
 /// What a Monitor does about a fault.
@@ -46,6 +47,7 @@ struct Report {
   std::string message;
   int64_t rank = 0;
   std::string host;
+  std::string operator_name;  ///< Such as "aten::addmm". Empty if no operator was running.
 };
 
 class ParityError : public std::runtime_error {

@@ -14,14 +14,12 @@ void Seam::disarm(const std::shared_ptr<Fault>& fault) {
   armed_ = !faults_.empty();
 }
 
-void Seam::strike(Stage stage, std::string_view name, const at::Tensor& tensor) const {
+void Seam::pass(const Place& place, const at::Tensor& tensor) const {
   std::unique_lock lock(mutex_);
   const auto faults = faults_;
   lock.unlock();
-  const bool is_bias = name.find("bias") != std::string_view::npos;
   for (const auto& fault : faults) {
-    if (fault->stage == stage && fault->on_bias == is_bias &&
-        (fault->strikes++ == 0 || fault->persistent)) {
+    if (fault->aim(place, tensor) && (fault->strikes++ == 0 || fault->persistent)) {
       fault->corrupt(tensor);
     }
   }

@@ -11,30 +11,37 @@
 
 namespace checknn::detail {
 
-// Every result passes through its layer's seam between being computed and being checked. Injected
-// faults wait here, and the checks cannot tell whether one is armed.
+// Which result is passing.
+struct Place {
+  Stage stage = Stage::forward;
+  std::string_view op = {};
+  std::string_view name = {};  // Such as "output".
+  // Whether it is what the layer is for, rather than a copy or a statistic made on the way.
+  bool is_main = true;
+  bool is_repeat = false;  // From a check's own further run.
+  std::string_view layer = {};
+};
+
+// Every result passes through the seams of its layer and its monitor, between being computed and
+// being checked. Injected faults wait here, and the checks cannot tell whether one is armed.
 class Seam {
  public:
+  using Aim = std::function<bool(const Place&, const at::Tensor&)>;
+
   struct Fault {
-    Stage stage = Stage::forward;
-    bool on_bias = false;  // On the bias's gradient or update, rather than the weight's.
-    bool persistent = false;
+    Aim aim;
     std::function<void(const at::Tensor&)> corrupt;
+    bool persistent = false;
     std::atomic<int64_t> strikes = 0;
   };
 
   void arm(std::shared_ptr<Fault> fault);
   void disarm(const std::shared_ptr<Fault>& fault);
 
-  void pass(Stage stage, std::string_view name, const at::Tensor& tensor) const {
-    if (armed_.load(std::memory_order_relaxed)) {
-      strike(stage, name, tensor);
-    }
-  }
+  bool is_armed() const { return armed_.load(std::memory_order_relaxed); }
+  void pass(const Place& place, const at::Tensor& tensor) const;
 
  private:
-  void strike(Stage stage, std::string_view name, const at::Tensor& tensor) const;
-
   std::atomic<bool> armed_ = false;
   mutable std::mutex mutex_;
   std::vector<std::shared_ptr<Fault>> faults_;

@@ -23,9 +23,12 @@ ActivationLayer::ActivationLayer(std::string name, std::string_view operation, M
 
 ActivationLayer::ActivationLayer(std::function<torch::Tensor(const torch::Tensor&)> function,
                                  const CheckOptions& checks)
-    : CheckedLayer("Duplicated", checks), operation_(duplicated_operation(std::move(function))) {}
+    : CheckedLayer("Duplicated", checks), function_(std::move(function)) {}
 
 torch::Tensor ActivationLayer::run(const torch::Tensor& input, bool in_place) const {
+  if (!operation_) {
+    return duplicated(_guard(), function_, input, in_place);
+  }
   const Site site(_guard());
   return in_place ? apply_in_place(site, operation_, input) : apply(site, operation_, {input});
 }

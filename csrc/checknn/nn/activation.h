@@ -24,6 +24,7 @@ class ActivationLayer : public CheckedLayer {
 
  private:
   std::shared_ptr<const Operation> operation_;
+  std::function<torch::Tensor(const torch::Tensor&)> function_;  // If there is no operation.
 };
 
 template <class Derived>
@@ -84,8 +85,8 @@ class ReLUImpl : public detail::Activation<ReLUImpl> {
   torch::nn::ReLUOptions options;
 };
 
-/// Checks any deterministic elementwise function, which must not work in place and must have no
-/// parameters, by running it twice. A fault that repeats exactly goes unseen.
+/// Checks any function of one tensor, which must not work in place, by running it twice. A fault
+/// that repeats exactly goes unseen.
 class DuplicatedImpl : public detail::Activation<DuplicatedImpl> {
  public:
   explicit DuplicatedImpl(std::function<torch::Tensor(const torch::Tensor&)> function,

@@ -3,6 +3,9 @@
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 
+#include <mutex>
+
+#include "checknn/kernels/pieces.h"
 #include "checknn/nn/layer.h"
 #include "checknn/nn/parameters.h"
 
@@ -31,10 +34,6 @@ void flip_bit(const at::Tensor& element, int64_t bit) {
   detail::Memory(element).apply({{bit / 8, std::byte{1} << (bit % 8)}});
 }
 
-bool have_same_bits(const at::Tensor& a, const at::Tensor& b) {
-  return std::ranges::equal(detail::Memory(a).bytes(), detail::Memory(b).bytes());
-}
-
 }  // namespace
 
 detail::Corruption detail::corrupt_element(Index index, const Fault& fault) {
@@ -47,46 +46,72 @@ detail::Corruption detail::corrupt_element(Index index, const Fault& fault) {
     if (fault.bit) {
       flip_bit(element, *fault.bit);
     } else {
-      const double value = fault.value.value_or(element.item<double>() + fault.add.value_or(0));
+      const double value = fault.value ? *fault.value : at::real(element).item<double>() + fault.add.value_or(0);
       element.copy_(at::scalar_tensor(value, at::kDouble));
     }
   };
 }
 
-Injection::Injection(std::shared_ptr<detail::Guard> guard, Stage stage, detail::Corruption corrupt,
-                     bool persistent, std::string parameter_name, const at::Tensor& parameter)
-    : guard_(std::move(guard)),
-      fault_(std::make_shared<detail::Seam::Fault>()),
-      parameter_name_(std::move(parameter_name)) {
-  const bool of_parameter =
-      stage == Stage::weights || stage == Stage::weight_grad || stage == Stage::update;
-  TORCH_CHECK_VALUE(!of_parameter || parameter.defined(), "checknn: ", guard_->name(), " has no ",
-                    parameter_name_, ", so it has no stage \"", to_string(stage),
-                    "\" to inject into");
-  fault_->stage = stage;
-  fault_->on_bias = of_parameter && parameter_name_.find("bias") != std::string::npos;
-  fault_->persistent = persistent;
-  fault_->corrupt = std::move(corrupt);
-  if (stage != Stage::weights) {
-    guard_->seam().arm(fault_);
-    return;
+detail::Seam::Aim detail::aim_at(Stage stage, std::string op, bool on_bias) {
+  if (!op.empty() && op.find("::") == std::string::npos) {
+    op = "aten::" + op;
   }
-  TORCH_CHECK_VALUE(detail::is_checkable(parameter),
-                    "checknn: inject needs a dense parameter of real numbers");
-  detail::enrol({{guard_, parameter_name_, parameter}});
+  struct Hit {
+    std::once_flag once;
+    std::string op;
+    std::string name;
+  };
+  return [=, hit = std::make_shared<Hit>()](const Place& place, const at::Tensor& /*tensor*/) {
+    const bool is_bias = place.name.find("bias") != std::string_view::npos;
+    if (place.stage != stage || is_bias != on_bias || (op.empty() ? !place.is_main : place.op != op)) {
+      return false;
+    }
+    std::call_once(hit->once, [&] {
+      hit->op = place.op;
+      hit->name = place.name;
+    });
+    return place.op == hit->op && place.name == hit->name;
+  };
+}
+
+std::shared_ptr<detail::Seam> detail::seam_of(const std::shared_ptr<Guard>& guard) {
+  return {guard, &guard->seam()};
+}
+
+std::shared_ptr<detail::Seam> detail::seam_of(const std::shared_ptr<Monitor>& monitor) {
+  return {monitor, &monitor->_seam()};
+}
+
+Injection::Injection(detail::Seams seams, detail::Seam::Aim aim, detail::Corruption corrupt, bool persistent)
+    : seams_(std::move(seams)) {
+  fault_->aim = std::move(aim);
+  fault_->corrupt = std::move(corrupt);
+  fault_->persistent = persistent;
+  for (const auto& seam : seams_) {
+    seam->arm(fault_);
+  }
+}
+
+Injection::Injection(std::shared_ptr<detail::Guard> guard, const detail::Corruption& corrupt,
+                     std::string parameter_name, const at::Tensor& parameter)
+    : guard_(std::move(guard)), parameter_name_(std::move(parameter_name)) {
+  TORCH_CHECK_VALUE(detail::is_readable(parameter), "checknn: inject needs a dense parameter");
+  guard_->slot(parameter_name_).value.enrol(parameter);
   const detail::Unobserved unobserved;
   parameter_ = parameter;
   original_ = parameter.clone();
-  fault_->corrupt(parameter);
+  corrupt(parameter);
   ++fault_->strikes;
   corrupted_ = parameter.clone();
 }
 
 Injection::~Injection() {
-  guard_->seam().disarm(fault_);
+  for (const auto& seam : seams_) {
+    seam->disarm(fault_);
+  }
   try {
     const detail::Unobserved unobserved;
-    if (corrupted_.defined() && have_same_bits(parameter_, corrupted_) &&
+    if (corrupted_.defined() && parameter_.sizes() == corrupted_.sizes() && parameter_.options().type_equal(corrupted_.options()) && detail::have_same_bits(parameter_, corrupted_) &&
         !guard_->slot(parameter_name_).value.has_same_values(parameter_)) {
       parameter_.copy_(original_);
     }
@@ -100,16 +125,24 @@ Injection inject(torch::nn::Module& layer, Stage stage, Index index, const Fault
   const auto parameters = layer.named_parameters(/*recurse=*/false);
   const at::Tensor parameter = parameters.contains(name) ? parameters[name] : at::Tensor();
   const auto* checked = dynamic_cast<CheckedLayer*>(&layer);
-  const bool stored = parameter.defined() && (stage == Stage::weights || stage == Stage::update);
-  TORCH_CHECK_TYPE(checked != nullptr || stored, "checknn: inject needs a checked layer, but got ",
-                   layer.name());
-  return {checked ? checked->_guard().shared_from_this()
-                  : detail::guard_of(parameter, layer.name(), nullptr),
-          stage,
-          detail::corrupt_element(std::move(index), fault),
-          fault.persistent,
-          name,
-          parameter};
+  const bool of_parameter = stage == Stage::weights || stage == Stage::weight_grad || stage == Stage::update;
+  TORCH_CHECK_TYPE(checked != nullptr || parameter.defined(), "checknn: inject needs a checked layer, or one with weights, but got ",
+                   layer.name(), ". Give it the monitor instead.");
+  const auto guard = checked ? checked->_guard().shared_from_this() : detail::guard_of(parameter, layer.name(), nullptr);
+  TORCH_CHECK_VALUE(!of_parameter || parameter.defined(), "checknn: ", guard->name(), " has no ", name,
+                    ", so it has no stage \"", to_string(stage), "\" to inject into");
+  auto corrupt = detail::corrupt_element(std::move(index), fault);
+  if (stage == Stage::weights) {
+    return {guard, corrupt, name, parameter};
+  }
+  return {{detail::seam_of(guard)}, detail::aim_at(stage, fault.operator_name, of_parameter && fault.bias),
+          std::move(corrupt), fault.persistent};
+}
+
+Injection inject(const std::shared_ptr<Monitor>& monitor, Stage stage, Index index, const Fault& fault) {
+  TORCH_CHECK_VALUE(monitor && stage != Stage::weights, "checknn: to corrupt a stored weight, give inject its layer");
+  return {{detail::seam_of(monitor)}, detail::aim_at(stage, fault.operator_name, fault.bias),
+          detail::corrupt_element(std::move(index), fault), fault.persistent};
 }
 
 }  // namespace checknn

@@ -4,7 +4,7 @@
 
 #include <optional>
 
-#include "checknn/monitor/seam.h"
+#include "checknn/monitor/monitor.h"
 
 namespace checknn {
 
@@ -15,6 +15,7 @@ struct Fault {
   std::optional<double> value = std::nullopt;
   bool persistent = false;  ///< Strike every run of the operator, and not only the first.
   bool bias = false;        ///< Aim at the bias, or its gradient, rather than the weight.
+  std::string operator_name = {};  ///< Strike this operator, such as "aten::add", and no other.
 };
 
 namespace detail {
@@ -24,14 +25,22 @@ using Corruption = std::function<void(const at::Tensor&)>;
 
 Corruption corrupt_element(Index index, const Fault& fault);
 
+// At a layer's own result in this stage, or at the named operator. It keeps to the first that it hits.
+Seam::Aim aim_at(Stage stage, std::string op, bool on_bias);
+
+using Seams = std::vector<std::shared_ptr<Seam>>;
+std::shared_ptr<Seam> seam_of(const std::shared_ptr<Guard>& guard);
+std::shared_ptr<Seam> seam_of(const std::shared_ptr<Monitor>& monitor);
+
 }  // namespace detail
 
 /// An injected fault, armed for as long as this object lives.
 class [[nodiscard]] Injection {
  public:
-  /// Internal: use `inject`. The parameter is needed for Stage::weights alone.
-  Injection(std::shared_ptr<detail::Guard> guard, Stage stage, detail::Corruption corrupt,
-            bool persistent, std::string parameter_name, const at::Tensor& parameter);
+  /// Internal: use `inject`. The second corrupts a stored tensor at once.
+  Injection(detail::Seams seams, detail::Seam::Aim aim, detail::Corruption corrupt, bool persistent);
+  Injection(std::shared_ptr<detail::Guard> guard, const detail::Corruption& corrupt,
+            std::string parameter_name, const at::Tensor& parameter);
   Injection(const Injection&) = delete;
   Injection& operator=(const Injection&) = delete;
   ~Injection();
@@ -40,8 +49,9 @@ class [[nodiscard]] Injection {
   bool fired() const { return fault_->strikes > 0; }
 
  private:
+  detail::Seams seams_;
+  std::shared_ptr<detail::Seam::Fault> fault_ = std::make_shared<detail::Seam::Fault>();
   std::shared_ptr<detail::Guard> guard_;
-  std::shared_ptr<detail::Seam::Fault> fault_;
   std::string parameter_name_;
   at::Tensor parameter_;
   at::Tensor original_;
@@ -54,5 +64,8 @@ class [[nodiscard]] Injection {
 /// Stage::weights corrupts the stored weight at once, and puts it back at the end if it is still
 /// so.
 Injection inject(torch::nn::Module& layer, Stage stage, Index index, const Fault& fault);
+
+/// The same for the next operator that runs under a monitor, such as that of a `Checking`.
+Injection inject(const std::shared_ptr<Monitor>& monitor, Stage stage, Index index, const Fault& fault);
 
 }  // namespace checknn

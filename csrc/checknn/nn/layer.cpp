@@ -1,11 +1,14 @@
 #include "checknn/nn/layer.h"
 
+#include "checknn/dispatch/tap.h"
 #include "checknn/memory/guard.h"
 
 namespace checknn {
 
 CheckedLayer::CheckedLayer(std::string name, const CheckOptions& options)
-    : guard_(detail::Guard::make(std::move(name), options.code, options.monitor)) {}
+    : guard_(detail::Guard::make(std::move(name), options.code, options.monitor)) {
+  detail::install_tap();
+}
 
 CheckedLayer::CheckedLayer(const CheckedLayer& other)
     : CheckedLayer(other.guard_->name(), {other.code(), other.monitor()}) {

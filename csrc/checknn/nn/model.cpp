@@ -4,6 +4,17 @@
 #include "checknn/nn/parameters.h"
 
 namespace checknn {
+namespace {
+
+std::shared_ptr<Monitor> enrolled(const detail::Model& parameters, std::shared_ptr<Monitor> monitor) {
+  for (const auto& parameter : parameters) {
+    parameter.guard->set_monitor(monitor);
+  }
+  detail::enrol(parameters);
+  return monitor;
+}
+
+}  // namespace
 
 std::shared_ptr<Monitor> protect(torch::nn::Module& model, Policy on_mismatch) {
   auto monitor = std::make_shared<Monitor>(on_mismatch);
@@ -13,12 +24,11 @@ std::shared_ptr<Monitor> protect(torch::nn::Module& model, Policy on_mismatch) {
       layer->set_monitor(monitor);
     }
   });
-  const auto parameters = detail::parameters_of(model);
-  for (const auto& parameter : parameters) {
-    parameter.guard->set_monitor(monitor);
-  }
-  detail::enrol(parameters);
-  return monitor;
+  return enrolled(detail::parameters_of(model), monitor);
+}
+
+std::shared_ptr<Monitor> protect(const torch::jit::Module& model, Policy on_mismatch) {
+  return enrolled(detail::parameters_of(model), std::make_shared<Monitor>(on_mismatch));
 }
 
 void refresh(torch::nn::Module& model) { detail::refresh(detail::parameters_of(model)); }
@@ -26,6 +36,10 @@ void seal(torch::nn::Module& model) { detail::seal(detail::parameters_of(model))
 void unseal(torch::nn::Module& model) { detail::unseal(detail::parameters_of(model)); }
 
 std::vector<Report> scrub(torch::nn::Module& model, std::optional<int64_t> budget) {
+  return detail::scrub(detail::parameters_of(model), budget);
+}
+
+std::vector<Report> scrub(const torch::jit::Module& model, std::optional<int64_t> budget) {
   return detail::scrub(detail::parameters_of(model), budget);
 }
 

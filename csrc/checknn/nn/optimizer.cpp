@@ -1,5 +1,10 @@
 #include "checknn/nn/optimizer.h"
 
+#include <c10/util/ScopeExit.h>
+#include <torch/optim/adagrad.h>
+#include <torch/optim/rmsprop.h>
+
+#include "checknn/dispatch/scope.h"
 #include "checknn/nn/parameters.h"
 #include "checknn/updates/update.h"
 
@@ -28,6 +33,12 @@ Buffers buffers_of(const optim::Optimizer& optimizer, const at::Tensor& paramete
   }
   if (const auto* state = state_of<optim::AdamParamState>(optimizer, parameter)) {
     return moments_of(*state);
+  }
+  if (const auto* state = state_of<optim::RMSpropParamState>(optimizer, parameter)) {
+    return {{"square_avg", state->square_avg()}, {"momentum_buffer", state->momentum_buffer()}, {"grad_avg", state->grad_avg()}};
+  }
+  if (const auto* state = state_of<optim::AdagradParamState>(optimizer, parameter)) {
+    return {{"sum", state->sum()}};
   }
   const auto* state = state_of<optim::AdamWParamState>(optimizer, parameter);
   return state ? moments_of(*state) : Buffers();
@@ -65,7 +76,7 @@ struct StepChecker::State {
   bool known;
   std::shared_ptr<Monitor> monitor = nullptr;
   std::unordered_map<const c10::TensorImpl*, Model> owners = {};
-  std::vector<at::Tensor> stepping = {};
+  std::shared_ptr<Guard> guard = Guard::make("the optimizer");
   UpdateCheck check = {};
 
   const Model& owners_of(const at::Tensor& parameter) {
@@ -96,32 +107,40 @@ StepChecker::StepChecker(torch::nn::Module& model, optim::Optimizer& optimizer, 
 
 StepChecker::~StepChecker() = default;
 
-void StepChecker::before() {
+void StepChecker::run(c10::function_ref<void()> step) {
   const optim::Optimizer& optimizer = state_->optimizer;
   std::vector<Step> steps;
-  state_->stepping.clear();
+  std::vector<at::Tensor> stepping;
   for (const auto& group : optimizer.param_groups()) {
     for (const at::Tensor& parameter : group.params()) {
       if (state_->known ? parameter.grad().defined() : parameter.requires_grad()) {
         steps.push_back(
             {state_->owners_of(parameter), parameter.grad(),
              state_->known ? rule_of(optimizer, group.options(), parameter)
-                           : UnknownRule{"the step of an optimizer other than SGD, Adam and AdamW"},
+                           : UnknownRule{"a step that is not made of ATen's operators"},
              buffers_of(optimizer, parameter)});
-        state_->stepping.push_back(parameter);
+        stepping.push_back(parameter);
       }
     }
   }
-  state_->check.before(std::move(steps));
-}
-
-void StepChecker::after() {
-  std::vector<Buffers> buffers;
-  buffers.reserve(state_->stepping.size());
-  for (const at::Tensor& parameter : state_->stepping) {
-    buffers.push_back(buffers_of(state_->optimizer, parameter));
+  if (!steps.empty()) {
+    state_->guard->set_monitor(steps.front().owners.front().guard->shared_monitor());
   }
-  state_->check.after(buffers);
+  const bool needs_operators = state_->check.before(std::move(steps));
+  const auto abandon = c10::make_scope_exit([&] { state_->check.abandon(); });
+  {
+    const Scope scope({.guard = state_->guard,
+                       .reach = needs_operators ? Reach::all : Reach::vouched,
+                       .stage = Stage::update,
+                       .vouched_by = CheckMethod::parity});
+    step();
+  }
+  std::vector<Buffers> buffers;
+  buffers.reserve(stepping.size());
+  for (const at::Tensor& parameter : stepping) {
+    buffers.push_back(buffers_of(optimizer, parameter));
+  }
+  state_->check.after(buffers, /*operators_were_checked=*/true);
 }
 
 }  // namespace checknn::detail

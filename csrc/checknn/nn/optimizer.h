@@ -17,8 +17,7 @@ class StepChecker {
   StepChecker(torch::nn::Module& model, torch::optim::Optimizer& optimizer, bool known);
   ~StepChecker();
 
-  void before();
-  void after();
+  void run(c10::function_ref<void()> step);
 
  private:
   struct State;
@@ -27,8 +26,8 @@ class StepChecker {
 
 }  // namespace detail
 
-/// An optimizer whose steps are checked. SGD, Adam and AdamW are verified in full. With any other,
-/// the weights are verified before each step and the step itself counts as unchecked.
+/// An optimizer whose steps are checked. SGD, Adam and AdamW are verified by parity, and any other
+/// through the operators that its step runs.
 ///
 ///     checknn::Checked<torch::optim::SGD> optimizer{*model, torch::optim::SGDOptions(0.05)};
 template <std::derived_from<torch::optim::Optimizer> Optimizer>
@@ -53,9 +52,8 @@ class Checked : public Optimizer {
       const torch::AutoGradMode recording(true);
       loss = std::exchange(closure, nullptr)();
     }
-    checker_.before();
-    const torch::Tensor own_loss = Optimizer::step(closure);
-    checker_.after();
+    torch::Tensor own_loss;
+    checker_.run([&] { own_loss = Optimizer::step(closure); });
     return loss.defined() ? loss : own_loss;
   }
 

@@ -1,5 +1,8 @@
 #include "checknn/nn/parameters.h"
 
+#include <torch/csrc/jit/api/module.h>
+
+#include "checknn/dispatch/tap.h"
 #include "checknn/nn/layer.h"
 
 namespace checknn::detail {
@@ -30,7 +33,8 @@ std::shared_ptr<Guard> guard_of(const at::Tensor& parameter, const std::string& 
   const WeakTensor key(parameter.getIntrusivePtr());
   if (!guards.contains(key)) {
     std::erase_if(guards, [](const auto& entry) { return entry.first.expired(); });
-    guards.emplace(key, Guard::make(name, {}, monitor));
+    install_tap();
+    guards.emplace(key, Guard::make(name, {}, monitor)).first->second->claims_weights = true;
   }
   return guards.at(key);
 }
@@ -44,13 +48,29 @@ Model parameters_of(torch::nn::Module& model) {
   Model parameters;
   for_each_module(model, [&](const std::string& name, torch::nn::Module& module) {
     const auto* layer = dynamic_cast<CheckedLayer*>(&module);
-    for (const auto& item : module.named_parameters(/*recurse=*/false)) {
-      parameters.push_back(
-          {layer ? layer->_guard().shared_from_this()
-                 : guard_of(item.value(), name.empty() ? module.name() : name, monitor),
-           item.key(), item.value()});
+    for (const bool is_buffer : {false, true}) {
+      for (const auto& item : is_buffer ? module.named_buffers(/*recurse=*/false) : module.named_parameters(/*recurse=*/false)) {
+        parameters.push_back(
+            {layer ? layer->_guard().shared_from_this()
+                   : guard_of(item.value(), name.empty() ? module.name() : name, monitor),
+             item.key(), item.value(), is_buffer});
+      }
     }
   });
+  return parameters;
+}
+
+Model parameters_of(const torch::jit::Module& model) {
+  Model parameters;
+  const auto add = [&](const auto& items, bool is_buffer) {
+    for (const auto& [path, tensor] : items) {
+      const size_t dot = path.rfind('.');
+      const std::string layer = dot == std::string::npos ? "the model" : path.substr(0, dot);
+      parameters.push_back({guard_of(tensor, layer, nullptr), path.substr(dot + 1), tensor, is_buffer});
+    }
+  };
+  add(model.named_parameters(), /*is_buffer=*/false);
+  add(model.named_buffers(), /*is_buffer=*/true);
   return parameters;
 }
 

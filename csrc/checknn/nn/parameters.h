@@ -4,6 +4,10 @@
 
 #include "checknn/memory/scrub.h"
 
+namespace torch::jit {
+struct Module;
+}
+
 namespace checknn::detail {
 
 // Calls `visit` with each module and its qualified name, which is empty for the model itself.
@@ -12,8 +16,9 @@ void for_each_module(torch::nn::Module& model,
 
 void name_layers(torch::nn::Module& model);
 
-// Every parameter with its guard, whether or not its module is a checked one.
+// Every parameter and buffer with its guard, whether or not its module is a checked one.
 Model parameters_of(torch::nn::Module& model);
+Model parameters_of(const torch::jit::Module& model);
 
 // A guard for a parameter of a plain module, which has no place to keep one. It lasts as long as
 // the parameter, and is made with this name and monitor if there is none yet.

@@ -2,7 +2,10 @@
 
 #include <ATen/ATen.h>
 
+#include "checknn/kernels/full_product.h"
+#include "checknn/kernels/pieces.h"
 #include "checknn/kernels/precision.h"
+#include "checknn/rules/float32.h"
 
 namespace checknn::detail {
 namespace {
@@ -20,36 +23,29 @@ constexpr double kLoneFactor = 4;
 constexpr double kWidest = 10;
 constexpr double kWidest16Bit = 2;
 
-// The backend may be allowed to round float32 operands to a narrower type.
-double operand_roundoff(const at::Tensor& result, at::Float32Op kind) {
-  if (result.scalar_type() != at::kFloat) {
-    return 0;
+// An audit's share of a product: at first sight, and then at each turn.
+constexpr int64_t kFirstValues = int64_t{1} << 22;
+constexpr int64_t kFirstMultiplyAdds = int64_t{1} << 32;
+constexpr int64_t kLaterShare = 256;
+constexpr int64_t kValuesAtOnce = int64_t{1} << 19;
+// Sums of random terms err by a few units at most, and Winograd's algorithm by far less than this
+// share of the largest value.
+constexpr double kUnitsToDoubt = 16;
+constexpr double kRoughestAlgorithm = 0.01;
+
+OperandRoundoff operand_roundoff(const at::Tensor& result, const Arithmetic& arithmetic) {
+  const auto own = float32_operand_roundoff(result, arithmetic.kind);
+  if (!arithmetic.is_by_matmul) {
+    return own;
   }
-  const auto backend = result.is_cuda() ? at::Float32Backend::CUDA : at::Float32Backend::MKLDNN;
-  switch (at::globalContext().float32Precision(backend, kind)) {
-    case at::Float32Precision::BF16:
-      return precision_of(at::kBFloat16).roundoff;
-    case at::Float32Precision::TF32:
-      return precision_of(at::kHalf).roundoff;
-    default:
-      return 0;
-  }
+  const auto of_matmul = float32_operand_roundoff(result, at::Float32Op::MATMUL);
+  return own != of_matmul && arithmetic.is_by_matmul() ? of_matmul : own;
 }
 
 // left·rightᵀ in float64, by our own kernel: the fault may lie in BLAS.
 at::Tensor exact_product(const at::Tensor& left, const at::Tensor& right) {
-  const int64_t rows = left.size(0);
-  const int64_t depth = left.size(1);
-  const int64_t columns = right.size(0);
-  auto result = at::zeros({rows + 1, columns}, at::kDouble);  // The last row takes the squares.
-  auto* out = result.mutable_data_ptr<double>();
-  share_out(0, columns, divide_up(kGrain, rows * depth + 1), [&](int64_t begin, int64_t end) {
-    simd().project(
-        {right.const_data_ptr<double>() + begin * depth, at::kDouble, end - begin, depth, depth, 1},
-        {left.const_data_ptr<double>(), rows, depth},
-        {out + begin, columns, out + rows * columns + begin});
-  });
-  return result.narrow(0, 0, rows);
+  const Matrices columns = Matrices::rows_of(right);
+  return full_product(left, columns.lines(0, 0, columns.rows())).narrow(0, 0, left.size(0));
 }
 
 at::Tensor widened(const at::Tensor& tensor) { return tensor.cpu().to(at::kDouble).contiguous(); }
@@ -63,7 +59,8 @@ class ProductCheck final : public Check {
         narrow_(result.tensor.element_size() == 2),
         stored_(precision_of(result.tensor.scalar_type())),
         summed_(precision_of(accumulator_of(result.tensor.scalar_type()))),
-        operand_roundoff_(operand_roundoff(result.tensor, product.arithmetic.kind)),
+        roundoffs_(operand_roundoff(result.tensor, product.arithmetic)),
+ operand_roundoff_(roundoffs_.expected),
         widening_(result.guard.widening(result.stage, result.name == "bias gradient")) {
     if (narrow_) {
       // Other devices split long sums and keep the parts in 16 bits.
@@ -76,10 +73,10 @@ class ProductCheck final : public Check {
   bool encode_operands() {
     const Weights* weights = product_.weights;
     const Code& code = product_.code;
-    right_ = weights ? weights->encode_weight(product_.arrangement, code, product_.right)
+    right_ = weights ? weights->weight().encode(product_.arrangement, code, product_.right)
                      : std::make_shared<Encoding>(encode(product_.right(), code));
     if (product_.bias && weights) {
-      bias_ = weights->encode_bias(product_.arrangement, code, product_.bias);
+      bias_ = weights->bias().encode({Arrangement::filters, product_.arrangement.groups}, code, product_.bias);
     }
     return right_ && (bias_ || !product_.bias);
   }
@@ -87,30 +84,78 @@ class ProductCheck final : public Check {
   Screening screen(const at::Tensor& result) override {
     const Matrices matrices = product_.layout(result);
     observed_ = keep_parities_ ? std::make_shared<Encoding>(matrices, product_.code) : nullptr;
-    return detail::screen({product_.left, *right_, bias_.get(), matrices}, tolerance(),
-                          observed_.get(), hasher_);
+    const auto addend = product_.addend ? std::optional(product_.addend()) : std::nullopt;
+    return detail::screen({product_.left(), *right_, bias_.get(), matrices, product_.alpha,
+                           addend ? &*addend : nullptr, product_.beta},
+                          tolerance(), observed_.get(), hasher_);
+  }
+
+  // A parity over hundreds of rounded values hides much, and some patterns of error altogether.
+  // This compares the elements of one slice one by one.
+  Screening audit(const at::Tensor& result, const Schedule::Turn& turn) const {
+    const Matrices found = product_.layout(result);
+    const Matrices right = product_.right().transposed();
+    const LeftOperand left = product_.left();
+    const int64_t all_rows = found.samples() * found.groups() * found.rows();
+    const int64_t depth = std::max<int64_t>(right.columns(), 1);
+    const int64_t values = divide_up(std::min(kFirstValues, kFirstMultiplyAdds / depth + 1),
+                                     turn.is_first() ? 1 : kLaterShare);
+    const int64_t width = std::min(found.columns(), values);
+    const int64_t height = std::min(all_rows, values / width);
+    const int64_t across = divide_up(found.columns(), width);
+    const int64_t first_column = turn.number % across * width;
+    const int64_t columns = std::min(width, found.columns() - first_column);
+    const int64_t first_row = turn.number / across % divide_up(all_rows, height) * height;
+    const int64_t end_row = std::min(first_row + height, all_rows);
+
+    Screening screening;
+    const int64_t batch = std::max<int64_t>(kValuesAtOnce / std::max(columns, depth), 1);
+    for (int64_t start = first_row; start < end_row; start += batch) {
+      const auto rows = at::arange(start, std::min(start + batch, end_row), at::kLong);
+      const auto slice = [&](const at::Tensor& t) { return widened(t.narrow(1, first_column, columns)); };
+      const auto factors = select_rows(left, rows).to(accumulator_of(found.dtype())).contiguous();
+      const auto observed = slice(select_rows(found, rows));
+      const auto added = slice(addends(rows, found).expand({rows.numel(), found.columns()}));
+      for (int64_t m = 0, count = 0; m < rows.numel(); m += count) {
+        const int64_t item = (start + m) / found.rows();
+        count = std::min((item + 1) * found.rows() - start, rows.numel()) - m;
+        const auto part = [&](const at::Tensor& t) { return t.narrow(0, m, count); };
+        compare_elements(part(factors), right.lines(item % found.groups(), first_column, columns),
+                         part(added), part(observed), start + m, screening);
+      }
+    }
+    return screening;
   }
 
   Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
     const Matrices positions = product_.layout(positions_of(result));
     const auto groups = rows.div(positions.rows(), "floor").remainder(positions.groups());
     const auto right = product_.right().tensor()[0].transpose(1, 2);
-    const auto bias = product_.bias ? widened(product_.bias().tensor()[0])
-                                    : at::zeros({positions.groups(), 1, 1}, at::kDouble);
+    const auto left = product_.alpha * widened(select_rows(product_.left(), rows));
+    const auto added = addends(rows, positions);
     Evidence all;
     all.positions = select_rows(positions, rows);
-    for (at::Tensor* values : {&all.exact, &all.unit, &all.bound}) {
+    for (at::Tensor* values : {&all.exact, &all.unit, &all.bound, &all.far}) {
       *values = at::empty(all.positions.sizes(), at::kDouble);
     }
     const auto distinct = std::get<0>(at::_unique(groups));
     for (int64_t i = 0; i < distinct.numel(); ++i) {
       const auto group = distinct[i].item<int64_t>();
       const auto members = (groups == group).nonzero().flatten();
-      const Evidence part = recompute(widened(select_rows(product_.left, rows.take(members))),
-                                      widened(right[group]), bias[group]);
+      const Evidence part = recompute(left.index_select(0, members), widened(right[group]),
+                                      added.index_select(0, members));
       all.exact.index_copy_(0, members, part.exact);
       all.unit.index_copy_(0, members, part.unit);
       all.bound.index_copy_(0, members, part.bound);
+      all.far.index_copy_(0, members, part.far);
+    }
+    if (operand_roundoff_ < roundoffs_.permitted) {
+      // Rounded operands move nearly every element. Then the backend has done as it was allowed.
+      const auto errors = widened(result.take(all.positions.to(result.device()))) - all.exact;
+      if (2 * (errors.abs() > all.unit).sum().item<int64_t>() > errors.numel()) {
+        operand_roundoff_ = roundoffs_.permitted;
+        return recompute(result, rows);
+      }
     }
     return all;
   }
@@ -126,6 +171,47 @@ class ProductCheck final : public Check {
   std::shared_ptr<Encoding> observed() const { return observed_; }
 
  private:
+  // What is added to these rows of αAB, in float64.
+  at::Tensor addends(const at::Tensor& rows, const Matrices& shape) const {
+    if (product_.addend) {
+      return product_.beta * widened(select_rows(product_.addend(), rows));
+    }
+    const auto groups = rows.div(shape.rows(), "floor").remainder(shape.groups());
+    return product_.bias ? widened(product_.bias().tensor()[0].squeeze(1)).index_select(0, groups)
+                         : at::zeros({rows.numel(), 1}, at::kDouble);
+  }
+
+  void compare_elements(const at::Tensor& left, const Lines& right, const at::Tensor& added,
+                        const at::Tensor& observed, int64_t first_row, Screening& screening) const {
+    const auto all = full_product(left, right);
+    const auto* products = all.const_data_ptr<double>();
+    const auto* addend = added.const_data_ptr<double>();
+    const auto* found = observed.const_data_ptr<double>();
+    const auto lengths = left.norm(2, /*dim=*/1).to(at::kDouble);
+    const auto column_lengths = all[left.size(0)].sqrt();
+    const double per_rounding = narrow_ ? 1.1 * stored_.roundoff : kPerSum * summed_.roundoff;
+    const double per_term = 4 * (operand_roundoff_ + (roundings_ > 1 ? std::sqrt(roundings_) * stored_.roundoff : 0));
+    const double per_lengths = std::abs(product_.alpha) * (kPerSum * summed_.roundoff + per_term / std::sqrt(right.length + 1));
+    for (int64_t m = 0, i = 0; m < left.size(0); ++m) {
+      const double per_column = per_lengths * lengths.const_data_ptr<double>()[m];
+      const auto* column = column_lengths.const_data_ptr<double>();
+      bool is_suspect = false;
+      for (int64_t n = 0; n < right.count; ++n, ++i) {
+        const double product = product_.alpha * products[i];
+        const double error = std::abs(found[i] - product - addend[i]);
+        const double allowed = per_rounding * (std::abs(product) + std::abs(addend[i]) + (addend[i] == 0 ? 0 : std::abs(found[i]))) +
+                               per_column * column[n] + 4 * stored_.tiny;
+        if (error > allowed) {
+          is_suspect = true;
+          screening.note(error, allowed);
+        }
+      }
+      if (is_suspect) {
+        screening.suspects.push_back(first_row + m);
+      }
+    }
+  }
+
   Tolerance tolerance() const {
     const Code& code = product_.code;
     const auto depth = static_cast<double>(std::max<int64_t>(right_->parity.size(2), 1));
@@ -163,13 +249,17 @@ class ProductCheck final : public Check {
     const auto largest_stored = (roundings_ > 1 ? magnitude : final_size) + bound;
     const auto representable =
         (magnitude + bound < summed_.largest) & (largest_stored < stored_.largest);
+    const auto demanded = exact.masked_fill(~representable, std::nan(""));
+    const auto unit = 2 * summed_.roundoff * magnitude + stored_.roundoff * final_size + underflow;
+    // Like terms, summed in order, err by up to a quarter of the worst case.
+    auto far = std::max(kUnitsToDoubt, std::sqrt(depth)) * unit +
+               depth * summed_.roundoff / 4 * final_size + 5 * operand_roundoff_ * magnitude +
+               (narrow_ ? bound : at::zeros_like(bound));
     if (product_.arithmetic.is_direct && !product_.arithmetic.is_direct()) {
-      bound.fill_(std::numeric_limits<double>::infinity());
+      bound.fill_(kInfinity);
+      far += kRoughestAlgorithm * magnitude.nan_to_num(0, 0).max();
     }
-    return {.positions = {},
-            .exact = exact.masked_fill(~representable, std::nan("")),
-            .unit = 2 * summed_.roundoff * magnitude + stored_.roundoff * final_size + underflow,
-            .bound = bound};
+    return {.positions = {}, .exact = demanded, .unit = unit, .bound = bound, .far = far};
   }
 
   const Product& product_;
@@ -178,6 +268,7 @@ class ProductCheck final : public Check {
   bool narrow_;
   Precision stored_;
   Precision summed_;
+  OperandRoundoff roundoffs_;
   double operand_roundoff_;
   double roundings_ = 0;  // Beyond those of the sum itself.
   Widening& widening_;
@@ -203,7 +294,7 @@ std::shared_ptr<Encoding> check_product(const Result& result, const Product& pro
   if (product.weights != nullptr && (!encoded || !screening.suspects.empty())) {
     const auto outcome = product.weights->audit();
     if (outcome.restored) {
-      result.to_mend().copy_(result.run_again());
+      copy_bits(result.to_mend(), result.run_again());
     }
     if (outcome.stale || !encoded) {
       encoded = check.encode_operands();
@@ -215,7 +306,21 @@ std::shared_ptr<Encoding> check_product(const Result& result, const Product& pro
     return nullptr;
   }
   check.adapt(screening, settle(result, check, screening));
-  return screening.suspects.empty() ? check.observed() : nullptr;
+  if (const auto turn = result.audit_turn(); turn && result.tensor.is_cpu()) {
+    settle_audit(result, check, check.audit(result.tensor, *turn));
+  }
+  return screening.suspects.empty() && !result.origin.has_fault ? check.observed() : nullptr;
+}
+
+void check_bias_gradient(const Result& gradient, MakeMatrices terms, int64_t roundings) {
+  const Matrices rows = terms();
+  const auto ones = [&] { return Matrices::rows_of(at::ones({rows.rows()}, gradient.tensor.options())); };
+  bool is_first = true;  // A later call is to confirm a fault, which may have struck that copy.
+  check_product(gradient, {.left = ones,
+                           .right = [&] { return std::exchange(is_first, false) ? rows : terms(); },
+                           .layout = Matrices::rows_of,
+                           .code = gradient.guard.code(),
+                           .arithmetic = {.roundings = roundings}});
 }
 
 }  // namespace checknn::detail

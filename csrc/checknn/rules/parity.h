@@ -15,25 +15,33 @@ struct Arithmetic {
   // Whether the result is summed from the products of the operands. Null if it always is.
   // Winograd's algorithm is not, and has no bound on the error of a single element.
   c10::function_ref<bool()> is_direct = nullptr;
+  // Whether a convolution is left to the matrix product, and so follows that one's settings.
+  c10::function_ref<bool()> is_by_matmul = nullptr;
 };
 
-// The claim that a result is AB + bias. Every linear layer, convolution and matmul, and each of
+// The claim that a result is αAB + bias + βS. Every linear layer, convolution and matmul, and each of
 // their gradients, is one of these, with the code along the columns of B and of the result.
 struct Product {
-  LeftOperand left;                                       // A
+  c10::function_ref<LeftOperand()> left;  // A
   MakeMatrices right;                                     // B, with one sample
   c10::function_ref<Matrices(const at::Tensor&)> layout;  // Reads the result as matrices.
   Code code;
   MakeMatrices bias = nullptr;  // One row for each group.
   Arithmetic arithmetic = {};
+  double alpha = 1;
+  MakeMatrices addend = nullptr;  // S
+  double beta = 1;
 
   // If B is made from a stored weight, its parities are kept.
   Weights* weights = nullptr;
-  Arrangement arrangement = Arrangement::forward;
+  Arrangement arrangement = {};
 };
 
 // With `keep_parities`, returns the result's own parities if they were found sound.
 std::shared_ptr<Encoding> check_product(const Result& result, const Product& product,
                                         bool keep_parities = false);
+
+// A bias's gradient is the product of a row of ones with the output's gradient, `terms`.
+void check_bias_gradient(const Result& gradient, MakeMatrices terms, int64_t roundings);
 
 }  // namespace checknn::detail

@@ -27,24 +27,7 @@ constexpr double kDeviations = 4;
 // Beyond this, formulas that cube x overflow honestly.
 constexpr double kLargestInput = 1e12;
 
-at::Tensor rows_of(const at::Tensor& tensor) { return Matrices::rows_of(tensor).tensor()[0][0]; }
-
 at::Tensor wide_rows_of(const at::Tensor& tensor) { return rows_of(tensor).to(at::kDouble); }
-
-// Both arguments are rows × anything.
-Screening screening_of(const at::Tensor& syndromes, const at::Tensor& thresholds) {
-  Screening screening;
-  const auto tripped = ~(syndromes <= thresholds);
-  const auto rows = tripped.any(/*dim=*/1).nonzero().flatten().cpu();
-  screening.suspects.assign(rows.const_data_ptr<int64_t>(),
-                            rows.const_data_ptr<int64_t>() + rows.numel());
-  if (!screening.suspects.empty()) {
-    const auto worst = syndromes.masked_fill(~tripped, 0).argmax();
-    screening.note(syndromes.take(worst).item<double>(),
-                   thresholds.expand_as(syndromes).take(worst).item<double>());
-  }
-  return screening;
-}
 
 class ElementwiseCheck final : public Check {
  public:
@@ -133,45 +116,6 @@ class ElementwiseCheck final : public Check {
   Hasher* hasher_;
 };
 
-class RerunCheck final : public Check {
- public:
-  explicit RerunCheck(const Result& result) : result_(result) {}
-
-  Screening screen(const at::Tensor& result) override {
-    duplicate_ = result_.run_again();
-    if (result.equal(duplicate_)) {
-      return {};
-    }
-    // Two runs cannot say which of them is wrong. A third has the casting vote.
-    const at::Tensor third = result_.run_again();
-    const auto agree = [](const at::Tensor& a, const at::Tensor& b) {
-      return (a == b) | (a.isnan() & b.isnan());
-    };
-    const auto sound = agree(result, duplicate_) | agree(result, third);
-    duplicate_ = at::where(sound, result, duplicate_);
-    const auto difference = (wide_rows_of(result) - wide_rows_of(duplicate_)).abs();
-    return screening_of(difference.masked_fill(rows_of(sound), 0), difference.new_zeros({1, 1}));
-  }
-
-  Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
-    const auto exact = wide_rows_of(duplicate_).cpu().index_select(0, rows);
-    return {.positions = rows_of(positions_of(result)).index_select(0, rows),
-            .exact = exact.masked_fill(exact.isinf(), std::nan("")),
-            .unit = at::full_like(exact, precision_of(at::kDouble).tiny),
-            .bound = at::zeros_like(exact)};
-  }
-
- private:
-  const Result& result_;
-  at::Tensor duplicate_;
-};
-
-void run(const Result& result, Check& check) {
-  if (result.tensor.numel() > 0) {
-    settle(result, check, check.screen(result.tensor));
-  }
-}
-
 }  // namespace
 
 at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coarse,
@@ -183,13 +127,10 @@ at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coa
 }
 
 void check_elementwise(const Result& result, const Elementwise& claim) {
-  ElementwiseCheck check(result, claim);
-  run(result, check);
-}
-
-void check_by_rerun(const Result& result) {
-  RerunCheck check(result);
-  run(result, check);
+  if (result.tensor.numel() > 0) {
+    ElementwiseCheck check(result, claim);
+    settle(result, check, check.screen(result.tensor));
+  }
 }
 
 }  // namespace detail

@@ -27,7 +27,4 @@ at::Tensor approximate(const Curve& curve, Method method, const CoarseCurve* coa
 
 void check_elementwise(const Result& result, const Elementwise& claim);
 
-// For a deterministic function of which we know nothing: runs it again and compares the bits.
-void check_by_rerun(const Result& result);
-
 }  // namespace checknn::detail

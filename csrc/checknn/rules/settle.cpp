@@ -2,7 +2,9 @@
 
 #include <ATen/ATen.h>
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
+#include "checknn/kernels/pieces.h"
 #include "checknn/kernels/precision.h"
 
 namespace checknn::detail {
@@ -61,6 +63,9 @@ Verdict confirm(const Result& result, Check& check, const Screening& screening) 
     verdict.cause = Cause::persistent;
   } else if (has_any(verdict.wrong)) {
     verdict.cause = Cause::transient;
+  } else if (evidence.far.defined() && !has_any((errors - second_errors).abs() > evidence.far)) {
+    verdict.wrong = at::minimum(errors, second_errors) > evidence.far;
+    verdict.cause = has_any(verdict.wrong) ? std::optional(Cause::inaccurate) : std::nullopt;
   }
   return verdict;
 }
@@ -69,13 +74,16 @@ Verdict confirm(const Result& result, Check& check, const Screening& screening) 
 bool repair(const Result& result, Check& check, Verdict verdict) {
   for (int attempt = 0; attempt < kRepairAttempts; ++attempt) {
     if (verdict.cause == Cause::transient && attempt + 1 < kRepairAttempts) {
-      result.to_mend().copy_(verdict.second_run);
+      copy_bits(result.to_mend(), verdict.second_run);
     } else {
       const Evidence& evidence = verdict.evidence;
       const auto stray =
           verdict.wrong | (errors_of(verdict.found, evidence) > kDwarfs * evidence.unit);
-      result.to_mend().put_(evidence.positions.masked_select(stray).to(result.tensor.device()),
-                            evidence.exact.masked_select(stray).to(result.tensor.options()));
+      // Not in place, which PyTorch refuses when it is asked to be deterministic.
+      const auto mended = result.tensor.flatten().index_put(
+          {evidence.positions.masked_select(stray).to(result.tensor.device())},
+          evidence.exact.masked_select(stray).to(result.tensor.options()));
+      copy_bits(result.to_mend(), mended.view(result.tensor.sizes()));
     }
     const Screening screening = check.screen(result.tensor);
     if (screening.suspects.empty()) {
@@ -89,54 +97,91 @@ bool repair(const Result& result, Check& check, Verdict verdict) {
   return false;
 }
 
-Report describe(const Result& result, const Screening& screening, const Verdict& verdict,
-                Cause cause) {
+// The wrong elements of a result, as flat tensors on the CPU.
+struct Errors {
+  at::Tensor positions;
+  at::Tensor found;
+  at::Tensor expected;
+  int64_t rows;
+};
+
+Errors errors_where(const at::Tensor& wrong, const at::Tensor& found, const at::Tensor& expected) {
+  const auto shown = [&](const at::Tensor& tensor) {
+    const auto values = tensor.flatten().index({wrong.flatten()}).cpu();
+    return (values.is_complex() ? values.abs() : values).to(at::kDouble);
+  };
+  return {wrong.flatten().nonzero().flatten().cpu(), shown(found), shown(expected),
+          rows_of(wrong).any(/*dim=*/1).sum().item<int64_t>()};
+}
+
+Report describe(const Result& result, const Errors& errors, Cause cause) {
   Report report;
   report.stage = result.stage;
   report.cause = cause;
   report.tensor = result.name;
-  report.rows = verdict.wrong.any(/*dim=*/1).sum().item<int64_t>();
-  report.syndrome = screening.syndrome;
-  report.threshold = screening.threshold;
-  const auto [positions, order] = verdict.evidence.positions.masked_select(verdict.wrong).sort();
+  report.operator_name = result.origin.op;
+  report.rows = errors.rows;
+  const auto [positions, order] = errors.positions.sort();
   for (int64_t i = 0; i < std::min<int64_t>(positions.numel(), Report::kMostLocations); ++i) {
     report.locations.push_back(
         unravel(positions.const_data_ptr<int64_t>()[i], result.tensor.sizes()));
   }
-  const auto first_of = [&, first = order[0].item<int64_t>()](const at::Tensor& values) {
-    return values.masked_select(verdict.wrong)[first].item<double>();
-  };
-  report.message = describe_error(result.name, report.locations.front(), first_of(verdict.found),
-                                  first_of(verdict.evidence.exact), positions.numel());
+  const auto first = order[0].item<int64_t>();
+  const auto found = errors.found[first].item<double>();
+  const auto expected = errors.expected[first].item<double>();
+  report.syndrome = std::abs(found - expected);
+  report.message = describe_error(result.name, report.locations.front(), found, expected,
+                                  positions.numel());
+  if (result.origin.is_tapped) {
+    report.message = fmt::format("{}'s {}", result.origin.op, report.message);
+  }
   return report;
 }
 
-std::string advice(const Report& report, bool tried_to_repair) {
-  const bool transient = report.cause == Cause::transient;
-  const std::string_view diagnosis =
-      transient ? "A second run was correct, so the fault was transient."
-                : "A second run was wrong too, so the fault is persistent: suspect this machine or "
-                  "its kernels.";
-  std::string_view cure = "Use on_mismatch=\"repair\" to recompute and go on.";
-  if (tried_to_repair) {
-    cure = report.repaired ? "The result has been repaired." : "The result could not be repaired.";
+// Repairs if the policy says so, explains, and tells the monitor.
+void conclude(const Result& result, Report& report, c10::function_ref<bool()> mend) {
+  Guard& guard = result.guard;
+  result.origin.has_fault = true;
+  if (report.cause == Cause::transient) {
+    report.message += " A second run was correct, so the fault was transient.";
+  } else {
+    report.message += report.cause == Cause::persistent
+                          ? " A second run was wrong too, so the fault is persistent: suspect this "
+                            "machine or its kernels. "
+                          : " A second run was as far off, so the kernel is broken or very "
+                            "inaccurate on these operands. ";
+    report.message += result.origin.description();
   }
-  return fmt::format(" {} {}", diagnosis, cure);
+  if (report.cause == Cause::inaccurate && !guard.monitor().strict()) {
+    report.layer = guard.name();
+    report.message += " The result stands. Use strict=True to treat this as a fault.";
+    guard.monitor()._doubt(report, result.origin.signature().bucket);
+    return;
+  }
+  if (guard.repairs()) {
+    report.repaired = mend();
+    report.message +=
+        report.repaired ? " The result has been repaired." : " The result could not be repaired.";
+  } else {
+    report.message += " Use on_mismatch=\"repair\" to recompute and go on.";
+  }
+  guard.resolve(report);
+}
+
+void conclude(const Result& result, Check& check, const Screening& screening,
+              const Verdict& verdict, Cause cause) {
+  const auto wrong = [&](const at::Tensor& values) { return values.masked_select(verdict.wrong); };
+  Report report = describe(result,
+                           {wrong(verdict.evidence.positions), wrong(verdict.found),
+                            wrong(verdict.evidence.exact),
+                            verdict.wrong.any(/*dim=*/1).sum().item<int64_t>()},
+                           cause);
+  report.syndrome = screening.syndrome;
+  report.threshold = screening.threshold;
+  conclude(result, report, [&] { return repair(result, check, verdict); });
 }
 
 }  // namespace
-
-Result::Result(Guard& guard, Stage stage, std::string_view name, const at::Tensor& tensor, Run run,
-               Hasher* hasher)
-    : guard(guard), stage(stage), name(name), tensor(tensor), hasher(hasher), run_(run) {
-  guard.seam().pass(stage, name, tensor);
-}
-
-at::Tensor Result::run_again() const {
-  at::Tensor again = run_();
-  guard.seam().pass(stage, name, again);
-  return again;
-}
 
 const at::Tensor& Result::to_mend() const {
   if (hasher != nullptr) {
@@ -145,29 +190,111 @@ const at::Tensor& Result::to_mend() const {
   return tensor;
 }
 
+void Result::pass_over(int64_t rows) const {
+  if (rows > 0 && origin.is_tapped) {
+    origin.unjudged += rows;
+  } else if (rows > 0) {
+    guard.counters().unchecked += rows;
+  }
+}
+
+std::optional<Schedule::Turn> Result::audit_turn() const {
+  Monitor& monitor = guard.monitor();
+  if (origin.has_fault || monitor.audit() == 0) {
+    return std::nullopt;
+  }
+  Signature signature = origin.signature();
+  const uint64_t which = std::hash<std::string_view>()(name);
+  return monitor._schedule().turn_for({signature.exact ^ which, signature.bucket ^ which});
+}
+
 bool settle(const Result& result, Check& check, const Screening& screening) {
   Counters& counters = result.guard.counters();
   counters.checks.fetch_add(1, std::memory_order_relaxed);
-  if (screening.unchecked > 0) {
-    counters.unchecked += screening.unchecked;
-  }
+  result.pass_over(screening.unchecked);
   if (screening.suspects.empty()) {
     return false;
   }
 
   const Verdict verdict = confirm(result, check, screening);
-  counters.unchecked += verdict.unchecked;
-  if (!verdict.cause) {
-    const bool cleared = verdict.unchecked < std::ssize(screening.suspects);
-    counters.cleared += cleared ? 1 : 0;
-    return cleared;
+  result.pass_over(verdict.unchecked);
+  if (verdict.cause) {
+    conclude(result, check, screening, verdict, *verdict.cause);
+    return false;
   }
-  Report report = describe(result, screening, verdict, *verdict.cause);
-  const bool repairs = result.guard.repairs();
-  report.repaired = repairs && repair(result, check, verdict);
-  report.message += advice(report, repairs);
+  const bool cleared = verdict.unchecked < std::ssize(screening.suspects);
+  counters.cleared += cleared ? 1 : 0;
+  return cleared;
+}
+
+void settle_audit(const Result& result, Check& check, const Screening& screening) {
+  if (screening.suspects.empty()) {
+    return;
+  }
+  if (const Verdict verdict = confirm(result, check, screening); verdict.cause) {
+    conclude(result, check, screening, verdict, *verdict.cause);
+  }
+}
+
+void settle_exactly(const Result& result, const at::Tensor& expected) {
+  if (result.tensor.sizes() != expected.sizes()) {
+    Report report{.stage = result.stage,
+                  .tensor = std::string(result.name),
+                  .message = fmt::format("{}'s {} has the shape {}, expected {}.", result.origin.op,
+                                         result.name, result.tensor.sizes().vec(),
+                                         expected.sizes().vec()),
+                  .operator_name = std::string(result.origin.op)};
+    conclude(result, report, [] { return false; });
+    return;
+  }
+  if (have_same_bits(result.tensor, expected)) {
+    ++result.guard.counters().cleared;
+    return;
+  }
+  const auto wrong = differences(result.tensor, expected);
+  const at::Tensor again = result.run_again();
+  const bool repeats =
+      again.sizes() == expected.sizes() && has_any(wrong & differences(again, expected));
+  Report report = describe(result, errors_where(wrong, result.tensor, expected),
+                           repeats ? Cause::persistent : Cause::transient);
+  conclude(result, report, [&] {
+    copy_bits(result.to_mend(), expected);
+    return have_same_bits(result.tensor, expected);
+  });
+}
+
+void settle_second_run(const Result& result, const at::Tensor& found) {
+  Report report = describe(
+      result, errors_where(differences(found, result.tensor), found, result.tensor), Cause::transient);
+  report.repaired = true;
+  report.message += " That was in checknn's own second run. The result itself is intact.";
+  result.origin.has_fault = true;
   result.guard.resolve(report);
-  return false;
+}
+
+at::Tensor differences(const at::Tensor& a, const at::Tensor& b) {
+  const auto bytes_of = [](const at::Tensor& tensor) {
+    const at::Tensor copy = at::empty(tensor.sizes(), tensor.options());
+    copy_bits(copy, tensor);
+    return copy.view({-1, 1}).view(at::kByte);
+  };
+  return bytes_of(a).ne(bytes_of(b)).any(/*dim=*/1).view(a.sizes());
+}
+
+at::Tensor rows_of(const at::Tensor& tensor) { return Matrices::rows_of(tensor).tensor()[0][0]; }
+
+Screening screening_of(const at::Tensor& syndromes, const at::Tensor& thresholds) {
+  Screening screening;
+  const auto tripped = ~(syndromes <= thresholds);
+  const auto rows = tripped.any(/*dim=*/1).nonzero().flatten().cpu();
+  screening.suspects.assign(rows.const_data_ptr<int64_t>(),
+                            rows.const_data_ptr<int64_t>() + rows.numel());
+  if (!screening.suspects.empty()) {
+    const auto worst = syndromes.masked_fill(~tripped, 0).argmax();
+    screening.note(syndromes.take(worst).item<double>(),
+                   thresholds.expand_as(syndromes).take(worst).item<double>());
+  }
+  return screening;
 }
 
 at::Tensor positions_of(const at::Tensor& tensor) {

@@ -69,7 +69,7 @@ std::vector<Blend> buffers_of(const AdamRule& rule, const Before& before) {
   return {first, second, maximum + cancelled};
 }
 
-std::optional<Blend> weight_of(const SgdRule& rule, const Before& before,
+Blend weight_of(const SgdRule& rule, const Before& before,
                                const std::vector<Coded>& buffers) {
   Blend direction = decayed_gradient(before, rule.gradient_factor, rule.weight_decay);
   if (rule.momentum != 0) {
@@ -79,15 +79,9 @@ std::optional<Blend> weight_of(const SgdRule& rule, const Before& before,
       .with_floor(underflow_of(before) * (1 + std::abs(rule.lr)));
 }
 
-std::optional<Blend> weight_of(const AdamRule& rule, const Before& before,
+Blend weight_of(const AdamRule& rule, const Before& before,
                                const std::vector<Coded>& buffers) {
   const auto dtype = before.weight.tensor.scalar_type();
-  // In float16 the second moment underflows, and the divisor is then eps rounded to a few bits, or
-  // in a fused step a value that was never stored.
-  constexpr double kLeastNormalHalf = 0x1p-14;
-  if (dtype == at::kHalf && (rule.fused || rule.eps < kLeastNormalHalf)) {
-    return std::nullopt;
-  }
   const double step_size = rule.lr / (1 - std::pow(rule.beta1, rule.step));
   const Formula quotient{Formula::Kind::quotient,
                          1 / std::sqrt(1 - std::pow(rule.beta2, rule.step)), rule.eps};
@@ -103,6 +97,22 @@ std::optional<Blend> weight_of(const AdamRule& rule, const Before& before,
 
 Blend Coded::blend() const {
   return encoding ? Blend(encoding, [values = tensor] { return values; }, roundings) : Blend();
+}
+
+bool is_predictable(const Rule& rule, c10::ScalarType dtype) {
+  // A kernel rounds such factors to the weights' type, which leaves few bits of a very small one.
+  const double least = dtype == at::kHalf ? 0x1p-14 : precision_of(dtype).tiny;
+  const auto are_normal = [least](std::initializer_list<double> factors) {
+    return std::ranges::all_of(factors, [&](double f) { return f == 0 || std::abs(f) >= least; });
+  };
+  if (const auto* sgd = std::get_if<SgdRule>(&rule)) {
+    return are_normal({sgd->lr, sgd->momentum, 1 - sgd->dampening, sgd->weight_decay});
+  }
+  // In float16 the second moment underflows, and the divisor is then eps rounded to a few bits, or
+  // in a fused step a value that was never stored.
+  const auto* adam = std::get_if<AdamRule>(&rule);
+  return adam != nullptr && are_normal({adam->decoupled ? 0 : adam->weight_decay, 1 - adam->beta1, 1 - adam->beta2}) &&
+         (dtype != at::kHalf || (!adam->fused && adam->eps >= least));
 }
 
 std::vector<std::string> buffer_names(const Rule& rule) {
@@ -124,7 +134,7 @@ std::vector<Blend> predict_buffers(const Rule& rule, const Before& before) {
   return blends;
 }
 
-std::optional<Blend> predict_weight(const Rule& rule, const Before& before,
+Blend predict_weight(const Rule& rule, const Before& before,
                                     const std::vector<Coded>& buffers) {
   const auto* sgd = std::get_if<SgdRule>(&rule);
   return sgd ? weight_of(*sgd, before, buffers)

@@ -32,6 +32,7 @@ struct AdamRule {
   double gradient_factor = 1;
 };
 
+// The step is verified through the operators that it runs.
 struct UnknownRule {
   std::string description;  // Completes "cannot check ...".
 };
@@ -53,13 +54,16 @@ struct Before {
   std::vector<Coded> buffers;
 };
 
+// Whether the optimizer's arithmetic on this type stays as close to the rule as parities assume.
+bool is_predictable(const Rule& rule, c10::ScalarType dtype);
+
 std::vector<std::string> buffer_names(const Rule& rule);
 
 // Before the step: what each buffer must become.
 std::vector<Blend> predict_buffers(const Rule& rule, const Before& before);
 
-// After the step: what the weight must have become, given the new buffers. None if we cannot say.
-std::optional<Blend> predict_weight(const Rule& rule, const Before& before,
+// After the step: what the weight must have become, given the new buffers.
+Blend predict_weight(const Rule& rule, const Before& before,
                                     const std::vector<Coded>& buffers);
 
 }  // namespace checknn::detail

@@ -15,6 +15,50 @@ bool is_like(const at::Tensor& weight, const at::Tensor& other) {
          other.sizes() == weight.sizes();
 }
 
+Stored& buffer_of(const Guarded& parameter, const std::string& name) {
+  Slot& slot = parameter.guard->slot(parameter.name + "." + name);
+  slot.is_optimizer_state = true;
+  return slot.value;
+}
+
+bool is_known(const Step& step) { return !std::holds_alternative<UnknownRule>(step.rule); }
+
+// Calls `visit` with what is kept about each tensor that a step writes.
+template <class Visit>
+void for_each_stored(const Step& step, const Visit& visit) {
+  for (const Guarded& owner : step.owners) {
+    visit(owner.slot().value);
+  }
+  for (const std::string& name : buffer_names(step.rule)) {
+    visit(buffer_of(step.owners.front(), name));
+  }
+}
+
+// Leaves to their operators the steps that a rule cannot describe.
+void give_up_where_needed(std::vector<Step>& steps) {
+  std::multimap<const c10::StorageImpl*, Step*> by_storage;
+  for (Step& step : steps) {
+    const at::Tensor& weight = step.owners.front().tensor;
+    const auto is_odd = [&](const std::string& name) {
+      return step.buffers[name].defined() && !is_like(weight, step.buffers[name]);
+    };
+    if (is_known(step) && (!is_checkable(weight) || !is_like(weight, step.gradient) ||
+                           !is_predictable(step.rule, weight.scalar_type()) ||
+                           std::ranges::any_of(buffer_names(step.rule), is_odd))) {
+      step.rule = UnknownRule{"an update with unusual types or factors"};
+    }
+    if (is_readable(weight)) {
+      const auto [first, end] = by_storage.equal_range(storage_of(weight));
+      for (const auto& [storage, other] : std::ranges::subrange(first, end)) {
+        if (span_of(weight).meets(span_of(other->owners.front().tensor))) {
+          step.rule = other->rule = UnknownRule{"the update of memory that is stepped twice"};
+        }
+      }
+      by_storage.emplace(storage_of(weight), &step);
+    }
+  }
+}
+
 // Verifies a stored tensor, resolves any damage, and gives the parities of the values that remain.
 std::shared_ptr<const Encoding> audit(Guard& guard, Stored& stored, const at::Tensor& tensor,
                                       bool wants_parities) {
@@ -26,7 +70,7 @@ std::shared_ptr<const Encoding> audit(Guard& guard, Stored& stored, const at::Te
   const auto make = [&] { return as_matrix(tensor); };
   auto encoding = outcome.report && !outcome.report->repaired
                       ? nullptr
-                      : stored.encoding(tensor, tensor, Arrangement::rows, guard.code(), make);
+                      : stored.encoding(tensor, tensor, {}, guard.code(), make);
   return encoding ? encoding : std::make_shared<Encoding>(encode(make(), guard.code()));
 }
 
@@ -39,7 +83,7 @@ Coded adopt(Guard& guard, Stored& stored, const at::Tensor& tensor) {
 Cause diagnose(const Guarded& parameter) {
   const auto values = parameter.tensor.nan_to_num(0, 0, 0);
   auto halved = values.clone().add_(values, /*alpha=*/-0.5);
-  parameter.guard->seam().pass(Stage::update, parameter.name, halved);
+  parameter.guard->pass({.stage = Stage::update, .name = parameter.name, .is_repeat = true}, halved);
   const auto error = (halved.to(at::kDouble) - values.to(at::kDouble) / 2).abs();
   const bool sound = (error <= precision_of(values.scalar_type()).tiny).all().item<bool>();
   return sound ? Cause::transient : Cause::persistent;
@@ -117,23 +161,11 @@ void attend(const Model& parameters) {
   }
 }
 
-Stored& UpdateCheck::buffer_of(const Guarded& parameter, const std::string& name) {
-  Kept& kept = kept_[&parameter.slot()];
-  if (const int64_t now = parameter.slot().refreshes; std::exchange(kept.refreshes, now) != now) {
-    kept.buffers.clear();
-  }
-  return kept.buffers.try_emplace(name, parameter.name + "." + name).first->second;
-}
-
 UpdateCheck::Pending UpdateCheck::prepare(Step step) {
   const Guarded parameter = step.owners.front();
   Guard& guard = *parameter.guard;
   Slot& slot = parameter.slot();
-  if (!std::holds_alternative<UnknownRule>(step.rule) &&
-      !is_like(parameter.tensor, step.gradient)) {
-    step.rule = UnknownRule{"an update from a gradient that is sparse or of another type"};
-  }
-  const bool known = !std::holds_alternative<UnknownRule>(step.rule);
+  const bool known = is_known(step);
 
   Pending pending;
   Before& before = pending.before;
@@ -145,6 +177,12 @@ UpdateCheck::Pending UpdateCheck::prepare(Step step) {
             ? Coded{buffer, audit(guard, buffer_of(parameter, name), buffer, true)}
             : Coded{});
   }
+  for (const auto& [name, buffer] : step.buffers) {
+    if (!known && buffer.defined() && is_readable(buffer)) {
+      audit(guard, buffer_of(parameter, name), buffer, false);
+    }
+  }
+  pending.writes = slot.value.writes();
   // The gradient comes last, because Adam's prediction reads it again.
   auto balance = slot.gradient.close(step.gradient, parameter.name, guard.repairs());
   if (balance.report) {
@@ -163,21 +201,66 @@ UpdateCheck::Pending UpdateCheck::prepare(Step step) {
   return pending;
 }
 
-void UpdateCheck::before(std::vector<Step> steps) {
+bool UpdateCheck::before(std::vector<Step> steps) {
   const Unobserved unobserved;
-  pending_.clear();
+  abandon();
+  give_up_where_needed(steps);
+  const bool needs_operators = !std::ranges::all_of(steps, is_known);
   std::vector<Pending> pending(steps.size());
   for (size_t i = steps.size(); i-- > 0;) {
     Step& step = steps[i];
     attend(step.owners);
     const Guarded& parameter = step.owners.front();
-    if (!is_checkable(parameter.tensor)) {
-      parameter.guard->skip("the update of a parameter that is not a dense tensor of real numbers");
+    if (!is_readable(parameter.tensor)) {
+      parameter.guard->skip("the update of a parameter that is not a dense tensor");
     } else if (parameter.tensor.numel() > 0) {
       pending[i] = prepare(std::move(step));
     }
   }
   pending_ = std::move(pending);
+  for (const Pending& each : pending_) {
+    if (is_known(each.step)) {
+      for_each_stored(each.step, [](Stored& stored) { stored.expect_step(); });
+    }
+  }
+  return needs_operators;
+}
+
+void UpdateCheck::abandon() {
+  for (const Pending& each : std::exchange(pending_, {})) {
+    if (is_known(each.step)) {
+      for_each_stored(each.step, [](Stored& stored) { stored.abandon_step(); });
+    }
+  }
+}
+
+// The checksums have followed each operator, so the weight must be as the last one left it.
+std::optional<Report> UpdateCheck::verify_operators(const Pending& pending, const Buffers& buffers,
+                                                    bool were_checked) {
+  const Guarded& parameter = pending.step.owners.front();
+  Guard& guard = *parameter.guard;
+  Stored& stored = parameter.slot().value;
+  for (const auto& [name, buffer] : buffers) {
+    if (buffer.defined() && is_readable(buffer)) {
+      buffer_of(parameter, name).adopt(buffer);
+    }
+  }
+  const bool was_written = stored.writes() != pending.writes;
+  if (was_written && were_checked) {
+    auto outcome = stored.audit(parameter.tensor, {.repair = guard.repairs(), .before_step = true});
+    if (outcome.report) {
+      outcome.report->stage = Stage::update;
+    }
+    if (!outcome.rewritten) {
+      ++guard.counters().checks;
+      return outcome.report;
+    }
+  }
+  if (was_written || !stored.has_same_values(parameter.tensor)) {
+    guard.skip(std::get<UnknownRule>(pending.step.rule).description);
+  }
+  stored.adopt(parameter.tensor);
+  return std::nullopt;
 }
 
 std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers& buffers) {
@@ -185,13 +268,6 @@ std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers&
   const at::Tensor& weight = parameter.tensor;
   Guard& guard = *parameter.guard;
   Stored& stored = parameter.slot().value;
-  guard.seam().pass(Stage::update, parameter.name, weight);
-  if (const auto* unknown = std::get_if<UnknownRule>(&pending.step.rule)) {
-    stored.adopt(weight);
-    guard.skip(unknown->description);
-    return std::nullopt;
-  }
-
   ++guard.counters().checks;
   const bool unchanged = stored.has_same_values(weight);
   const Coded observed = adopt(guard, stored, weight);
@@ -217,26 +293,22 @@ std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers&
   }
 
   const auto expected = predict_weight(pending.step.rule, pending.before, new_buffers);
-  if (!expected) {
-    guard.skip("Adam's update of float16 weights, when it is fused or eps is below 6.2e-5");
-    return std::nullopt;
-  }
-  const auto mismatch = expected->compare(*observed.encoding, weight.scalar_type());
+  const auto mismatch = expected.compare(*observed.encoding, weight.scalar_type());
   guard.counters().unchecked += mismatch.unchecked;
   // A step too small for the parities to see must still change the values that it can change.
   if (unchanged && (!mismatch.suspects.empty() ||
-                    (pending.gradient.is(pending.step.gradient) && expected->moves(weight)))) {
+                    (pending.gradient.is(pending.step.gradient) && expected.moves(weight)))) {
     return report_idle(parameter.name);
   }
   if (!mismatch.suspects.empty()) {
-    return report_weight(parameter, *expected, *observed.encoding, mismatch);
+    return report_weight(parameter, expected, *observed.encoding, mismatch);
   }
   return std::nullopt;
 }
 
-void UpdateCheck::after(const std::vector<Buffers>& buffers) {
+void UpdateCheck::after(const std::vector<Buffers>& buffers, bool operators_were_checked) {
   const Unobserved unobserved;
-  const auto steps = std::exchange(pending_, {});
+  auto steps = std::exchange(pending_, {});
   TORCH_INTERNAL_ASSERT(buffers.size() == steps.size());
   std::vector<std::pair<Guard*, Report>> faults;
   for (size_t i = steps.size(); i-- > 0;) {
@@ -245,7 +317,8 @@ void UpdateCheck::after(const std::vector<Buffers>& buffers) {
     if (owners.empty() || owners.front().slot().value.is_sealed()) {
       continue;
     }
-    if (auto report = verify(steps[i], buffers[i])) {
+    owners.front().guard->pass({.stage = Stage::update, .name = owners.front().name}, owners.front().tensor);
+    if (auto report = is_known(steps[i].step) ? verify(steps[i], buffers[i]) : verify_operators(steps[i], buffers[i], operators_were_checked)) {
       faults.emplace(faults.begin(), owners.front().guard.get(), std::move(*report));
     }
     for (const Guarded& twin : owners | std::views::drop(1)) {
@@ -253,6 +326,8 @@ void UpdateCheck::after(const std::vector<Buffers>& buffers) {
       twin.slot().gradient.clear();
     }
   }
+  pending_ = std::move(steps);
+  abandon();  // For whatever was passed over.
   const Report* fatal = nullptr;
   for (auto& [guard, report] : faults) {
     fatal = guard->record(report) && fatal == nullptr ? &report : fatal;

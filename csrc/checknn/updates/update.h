@@ -23,11 +23,13 @@ void attend(const Model& parameters);
 class UpdateCheck {
  public:
   // Verifies the weights, gradients and buffers that the step will read. If it raises, nothing has
-  // changed.
-  void before(std::vector<Step> steps);
+  // changed. True if parities cannot verify all of the step, so that its operators must be checked.
+  bool before(std::vector<Step> steps);
   // Takes the buffers of the same parameters, in the same order. It verifies and adopts every
   // parameter before it raises.
-  void after(const std::vector<Buffers>& buffers);
+  void after(const std::vector<Buffers>& buffers, bool operators_were_checked);
+  // For a step that has raised instead.
+  void abandon();
 
  private:
   struct Pending {
@@ -35,19 +37,14 @@ class UpdateCheck {
     Before before;
     Identity gradient;
     std::vector<Blend> buffers;
+    int64_t writes = 0;
   };
 
-  struct Kept {
-    int64_t refreshes = 0;
-    std::map<std::string, Stored> buffers;
-  };
-
-  Stored& buffer_of(const Guarded& parameter, const std::string& name);
-  Pending prepare(Step step);
-  std::optional<Report> verify(const Pending& pending, const Buffers& buffers);
+  static Pending prepare(Step step);
+  static std::optional<Report> verify(const Pending& pending, const Buffers& buffers);
+  static std::optional<Report> verify_operators(const Pending& pending, const Buffers& buffers, bool were_checked);
 
   std::vector<Pending> pending_;
-  std::map<const Slot*, Kept> kept_;
 };
 
 }  // namespace checknn::detail

@@ -1,16 +1,24 @@
 """Fault injection."""
 
-import operator
+import functools
+import operator as operators
 from collections.abc import Callable, Sequence
 from typing import Literal, SupportsIndex
 
 from torch import Tensor, nn
 
 from .. import _C
-from .._guard import find_guard
+from .._arguments import require_number, require_text
+from .._guard import Guard, find_guard
 from .._layers.parameters import guarded, main_weight
+from .._models.checking import guard_in_block
 
 Stage = Literal["forward", "backward", "weight_grad", "update", "weights", "saved_input"]
+_OF_PARAMETERS = ("weights", "weight_grad", "update")
+
+
+def _guard_for(module: nn.Module) -> Guard | None:
+    return find_guard(module) or guard_in_block(module)
 
 
 class Injection:
@@ -22,26 +30,47 @@ class Injection:
 
     def __init__(
         self,
-        layer: nn.Module,
+        layer: nn.Module | _C.Monitor,
         stage: str,
         corrupt: Callable[[Tensor], None],
         persistent: bool = False,
         parameter: str | None = None,
+        operator: str | None = None,
     ) -> None:
+        require_text("stage", stage)
         _C.check_stage(stage)
-        guard = find_guard(layer) if isinstance(layer, nn.Module) else None
-        if guard is None:
+        for label, text in (("parameter", parameter), ("operator", operator)):
+            require_text(label, "" if text is None else text)
+        if not callable(corrupt):
+            raise TypeError("checknn: corrupt must be a function that changes a tensor in place")
+        self._armed: _C.Injection | None = None
+        self._fired = False
+        on_bias = stage in _OF_PARAMETERS and "bias" in (parameter or "")
+        aim = functools.partial(_C.aim_at, stage, operator or "", on_bias)
+        if isinstance(layer, _C.Monitor) and stage != "weights":
+            self._arm = lambda: _C.Injection([layer], aim(), corrupt, bool(persistent))
+            return
+
+        guard = _guard_for(layer) if isinstance(layer, nn.Module) else None
+        if guard is None or not isinstance(layer, nn.Module):
             raise TypeError(
                 f"checknn: inject needs a checked layer, but got {type(layer).__name__}. "
-                "Call checknn.protect on the model first."
+                "Call checknn.protect on the model first, or inject inside checknn.checking(model)."
             )
         name = parameter or main_weight(layer) or "weight"
         tensor = getattr(layer, name, None)
-        if tensor is not None:
-            _, name, tensor = guarded(guard, name, tensor)
-        self._arguments = (guard.native, stage, corrupt, persistent, name, tensor)
-        self._armed: _C.Injection | None = None
-        self._fired = False
+        if stage in _OF_PARAMETERS and operator is None and not isinstance(tensor, Tensor):
+            raise ValueError(
+                f'checknn: {guard.native.name} has no {name}, so it has no stage "{stage}" to '
+                "inject into"
+            )
+        if stage == "weights" and isinstance(tensor, Tensor):
+            native, slot, stored, _ = guarded(guard, name, tensor)
+            self._arm = lambda: _C.Injection(native, corrupt, slot, stored)
+            return
+        modules = layer.modules() if operator else [layer]
+        targets = [each.native for each in map(_guard_for, modules) if each is not None]
+        self._arm = lambda: _C.Injection(targets, aim(), corrupt, bool(persistent))
 
     @property
     def fired(self) -> bool:
@@ -49,7 +78,7 @@ class Injection:
         return self._fired if self._armed is None else self._armed.fired()
 
     def __enter__(self) -> "Injection":
-        self._armed = _C.Injection(*self._arguments)
+        self._armed = self._arm()
         return self
 
     def __exit__(self, *_exception: object) -> None:
@@ -60,7 +89,7 @@ class Injection:
 
 
 def inject(
-    layer: nn.Module,
+    layer: nn.Module | _C.Monitor,
     stage: Stage,
     index: SupportsIndex | Sequence[SupportsIndex],
     *,
@@ -69,13 +98,14 @@ def inject(
     value: float | None = None,
     persistent: bool = False,
     parameter: str | None = None,
+    operator: str | None = None,
 ) -> Injection:
     """Corrupts one element of a layer's real result, after it is computed and before it is checked.
 
     Use it in a ``with`` statement, with exactly one of ``add``, ``bit`` and ``value``.
 
     Args:
-        layer: A checked layer.
+        layer: Any module of a protected model, or a monitor for all that runs under it.
         stage: Whose result to corrupt. ``"weights"`` corrupts the stored weight on entry, and puts
             it back on exit if it is still so.
         index: The element. A single number counts through the flattened result.
@@ -84,7 +114,14 @@ def inject(
         value: A value to write.
         persistent: Strike every run of the operator, and not only the first.
         parameter: ``"bias"`` aims at the bias, or its gradient, rather than the weight.
+        operator: Strike this operator, such as ``"aten::add"``, in the layer or any part of it. By
+            default it is the layer's product, or else the first operator that it runs itself.
     """
     coordinates = index if isinstance(index, Sequence) else (index,)
-    corrupt = _C.corrupt_element([operator.index(i) for i in coordinates], add, bit, value)
-    return Injection(layer, stage, corrupt, persistent, parameter)
+    if not all(isinstance(i, SupportsIndex) for i in coordinates):
+        raise TypeError(f"checknn: inject's index must be made of whole numbers, but got {index!r}")
+    for name, number in (("add", add), ("bit", bit), ("value", value)):
+        if number is not None:
+            require_number(name, number, whole=name == "bit")
+    corrupt = _C.corrupt_element([operators.index(i) for i in coordinates], add, bit, value)
+    return Injection(layer, stage, corrupt, persistent, parameter, operator)

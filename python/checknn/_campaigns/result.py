@@ -15,8 +15,8 @@ from .rates import Rate, Tally
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Grouping = Literal["layer", "stage", "fault", "bit"]
-_GROUPINGS: tuple[Grouping, ...] = ("layer", "stage", "fault", "bit")
+Grouping = Literal["layer", "stage", "fault", "bit", "operator"]
+_GROUPINGS: tuple[Grouping, ...] = ("layer", "stage", "fault", "bit", "operator")
 _JSON_FORMAT = 1
 
 
@@ -34,6 +34,8 @@ class Trial:
     changed: bool
     """Whether the decision changes if nothing is done about the fault."""
     rivals: dict[str, bool]
+    operator: str | None = None
+    """The operator whose result was struck, if it was a result."""
 
 
 def _tally(trials: Iterable[Trial], detector: str) -> Tally:
@@ -69,7 +71,7 @@ class CampaignResult:
         return _tally(self.trials, detector)
 
     def by(self, key: Grouping, detector: str = "checknn") -> dict[Any, Tally]:
-        """The outcome for each layer, stage, fault model or bit."""
+        """The outcome for each layer, stage, fault model, bit or operator."""
         if key not in _GROUPINGS:
             raise ValueError(f"checknn: trials can be grouped by {_GROUPINGS}, but not by {key!r}")
         groups = defaultdict(list)
@@ -86,7 +88,7 @@ class CampaignResult:
         return format_table([heading, *rows])
 
     def __str__(self) -> str:
-        return "\n\n".join(self.table(by) for by in (None, "stage", "layer", "fault"))
+        return "\n\n".join(self.table(by) for by in (None, "stage", "operator", "layer", "fault"))
 
     __repr__ = __str__
 

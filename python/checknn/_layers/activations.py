@@ -1,7 +1,7 @@
 """Checked activations."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
@@ -9,6 +9,7 @@ from torch.compiler import is_dynamo_compiling
 from .. import _C
 from .._C import Code, Monitor
 from .._guard import PLAIN_TYPES, CheckedLayer, Guard
+from .transformer import keep_decoder_activations
 
 
 class Activation(CheckedLayer):
@@ -22,7 +23,11 @@ class Activation(CheckedLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         output = self._checknn.run(self._operation_name(), self._arguments, input)
-        return super().forward(input) if output is None else output
+        return self._checknn.run_plain(super().forward, input) if output is None else output
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        keep_decoder_activations()  # The layer that holds this one is restored next.
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
 
 
 class Tanh(Activation, nn.Tanh):
@@ -104,45 +109,37 @@ class ReLU(Activation, nn.ReLU):
         self._checknn = Guard("ReLU", code, monitor)
 
 
-def _run_twice(
-    guard: Guard, function: Callable[[Tensor], Tensor], input: Tensor, in_place: bool
-) -> Tensor:
-    # A compiler would merge the two runs, so there the call is only counted.
-    if is_dynamo_compiling() or type(input) not in PLAIN_TYPES:
-        output = function(input)
-        counted = guard.run("gap", (), output)
-        return output if counted is None else counted
-    if in_place:
-        return guard.native.duplicate(lambda x: function(x.clone()), input, True)
-    return guard.native.duplicate(function, input, False)
-
-
-class Duplicating(CheckedLayer):
-    """Checks the elementwise module that follows it among a class's bases."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        return _run_twice(self._checknn, super().forward, input, getattr(self, "inplace", False))
-
-
 class Duplicated(CheckedLayer):
-    """Checks any deterministic elementwise module or function by running it twice.
+    """Checks any module or function of one tensor by running it twice, with the same random numbers.
 
-    A fault that repeats exactly goes unseen. The function must not depend on tensors that need
-    gradients, other than its input.
+    A fault that repeats exactly in its forward pass goes unseen.
     """
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], *, monitor: Monitor | None = None
     ) -> None:
         super().__init__()
+        if not callable(function):
+            raise TypeError(
+                f"checknn: Duplicated needs a module or a function, but got {type(function).__name__}"
+            )
         if isinstance(function, nn.Module) and list(function.parameters()):
             raise ValueError(
                 f"checknn: Duplicated cannot check {type(function).__name__}, which has "
-                "parameters. Leave it unwrapped: scrub still guards them."
+                "parameters. Leave it unwrapped: protect checks its operators."
             )
         self.function = function
         self._checknn = Guard("Duplicated", None, monitor)
 
     def forward(self, input: Tensor) -> Tensor:
-        in_place = getattr(self.function, "inplace", False)
-        return _run_twice(self._checknn, self.function, input, in_place)
+        guard = self._checknn
+        if not is_dynamo_compiling() and not _C.is_traced():
+            if type(input) in PLAIN_TYPES:
+                in_place = bool(getattr(self.function, "inplace", False))
+                return guard.native.duplicate(self.function, input, in_place)
+            if isinstance(input, Tensor):
+                return guard.run_plain(self.function, input)
+        # A compiler would merge the two runs, so there the call is only counted.
+        output = self.function(input)
+        counted = guard.run("gap", (), output)
+        return output if counted is None else counted

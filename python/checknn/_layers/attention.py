@@ -1,7 +1,8 @@
-"""``nn.MultiheadAttention`` with its projections checked.
+"""``nn.MultiheadAttention``, checked.
 
-PyTorch's forward pass hands bare weights to one function, which leaves no place for a check. This
-one makes the same operator calls in the same order, so the results are the same bits.
+It runs PyTorch's own forward pass, fused or not, and the tap checks that. But a compiled or exported
+graph keeps only the checks that are operators in it, and PyTorch hands bare weights to one function
+that leaves no place for those. For graphs alone, this makes the same calls with ours among them.
 """
 
 import math
@@ -12,14 +13,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._C import Code, Monitor
-from .._guard import CheckedLayer, Guard
+from .._guard import Guard, ScopedLayer
 
 
-class MultiheadAttention(CheckedLayer, nn.MultiheadAttention):
-    """``nn.MultiheadAttention`` with its input and output projections checked.
-
-    Also takes ``code`` and ``monitor``. The attention between them is not checked.
-    """
+class MultiheadAttention(ScopedLayer, nn.MultiheadAttention):
+    """``nn.MultiheadAttention`` with every operator checked. Also takes ``code`` and ``monitor``."""
 
     def __init__(
         self, *args: Any, code: Code | None = None, monitor: Monitor | None = None, **kwargs: Any
@@ -27,6 +25,8 @@ class MultiheadAttention(CheckedLayer, nn.MultiheadAttention):
         super().__init__(*args, **kwargs)
         self._checknn = Guard("MultiheadAttention", code, monitor)
         vars(self.out_proj)["_checknn"] = Guard("MultiheadAttention.out_proj", code, self.monitor)
+        for guard in (self._checknn, vars(self.out_proj)["_checknn"]):
+            guard.native.claims_weights = guard.native.is_for_products = True
 
     def forward(
         self,
@@ -39,10 +39,30 @@ class MultiheadAttention(CheckedLayer, nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
+        options = (key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal)
+        output: tuple[Tensor, Tensor | None] = super().forward(query, key, value, *options)
+        return output
+
+    def _forward_in_graph(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        options = (key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal)
+        if isinstance(query, torch.fx.Proxy):  # torch.fx keeps the plain module whole, too.
+            tracer: Any = query.tracer
+            call = ("call_module", tracer.path_of_module(self), (query, key, value, *options), {})
+            whole: tuple[Tensor, Tensor | None] = tracer.create_proxy(*call)
+            return whole
         if query.is_nested or key.is_nested or value.is_nested:
             self._checknn.native.skip("attention over nested tensors")
-            options = (key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal)
-            return super().forward(query, key, value, *options)
+            return nn.MultiheadAttention.forward(self, query, key, value, *options)
         if is_causal and attn_mask is None:
             raise RuntimeError("checknn: is_causal is only a hint. Pass the attn_mask too.")
 
@@ -65,7 +85,8 @@ class MultiheadAttention(CheckedLayer, nn.MultiheadAttention):
         else:
             q, k, v = (part.unflatten(0, (batch, self.num_heads)) for part in (q, k, v))
             if mask is not None:
-                mask = mask.unflatten(0, (1, 1) if len(mask) == 1 else (batch, self.num_heads))
+                is_shared = key_padding_mask is None and attn_mask is not None and attn_mask.dim() == 2
+                mask = mask.unflatten(0, (1, 1) if is_shared else (batch, self.num_heads))
             mixed = F.scaled_dot_product_attention(q, k, v, mask, dropout, causal)
             mixed = mixed.permute(2, 0, 1, 3)
 

@@ -1,6 +1,7 @@
-"""Finds each parameter of a model, and the guard that answers for it."""
+"""Finds each parameter and buffer of a model, and the guard that answers for it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -8,7 +9,8 @@ from torch.nn.parameter import is_lazy
 from .. import _C
 from .._guard import PLAIN_TYPES, Guard, find_guard, guard_of
 
-Guarded = tuple[_C.Guard, str, Tensor]
+Guarded = tuple[_C.Guard, str, Tensor, bool]
+"""A guard, a name, the tensor, and whether it is a buffer."""
 
 
 def local(tensor: Tensor) -> Tensor:
@@ -19,13 +21,39 @@ def local(tensor: Tensor) -> Tensor:
 def guarded(guard: Guard, name: str, parameter: Tensor) -> Guarded:
     shard = local(parameter)
     # A sharded layer computes with a gathered copy, which its guard follows under the plain name.
-    return guard.native, name if shard is parameter else f"{name} (shard)", shard
+    return guard.native, name if shard is parameter else f"{name} (shard)", shard, False
+
+
+def _pieces(name: str, tensor: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """The plain tensors that hold its values, such as a quantised weight's integers and scales."""
+    if type(tensor) not in PLAIN_TYPES and hasattr(tensor, "__tensor_flatten__"):
+        for attribute in tensor.__tensor_flatten__()[0]:
+            if isinstance(inner := getattr(tensor, attribute), Tensor):
+                suffix = " (shard)" if attribute == "_local_tensor" else f".{attribute}"
+                yield from _pieces(name + suffix, inner)
+    else:
+        yield name, tensor
+
+
+def is_guardable(tensor: Tensor) -> bool:
+    return all(_C.is_readable(piece) for _, piece in _pieces("", tensor))
+
+
+def _existing(table: Any) -> Iterator[tuple[str, Tensor]]:
+    for name, tensor in table.items():
+        if tensor is not None and (type(tensor) in PLAIN_TYPES or not is_lazy(tensor)):
+            yield name, tensor
 
 
 def own_parameters(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    for name, parameter in module._parameters.items():
-        if parameter is not None and (type(parameter) in PLAIN_TYPES or not is_lazy(parameter)):
-            yield name, parameter
+    return _existing(module._parameters)
+
+
+def own_tensors(module: nn.Module, guard: Guard) -> Iterator[Guarded]:
+    for table, is_buffer in ((module._parameters, False), (module._buffers, True)):
+        for name, tensor in _existing(table):
+            for piece in _pieces(name, tensor):
+                yield guard.native, *piece, is_buffer
 
 
 def main_weight(module: nn.Module) -> str:
@@ -38,17 +66,17 @@ def require_module(model: object) -> None:
         raise TypeError(f"checknn: expected an nn.Module, but got {type(model).__name__}")
 
 
-def walk(model: nn.Module) -> Iterator[tuple[Guard, str, Tensor]]:
-    """Every parameter, once for each module that holds it. Modules get guards as needed."""
+def holders(model: nn.Module) -> Iterator[tuple[nn.Module, Guard]]:
+    """Every module that has parameters or buffers. Each gets a guard if it has none."""
     require_module(model)
     for prefix, module in model.named_modules():
-        for name, parameter in own_parameters(module):
-            guard = find_guard(module) or guard_of(module, prefix, _monitor_of(model))
-            yield guard, name, parameter
+        if len(module._parameters) or len(module._buffers):
+            yield module, find_guard(module) or guard_of(module, prefix, _monitor_of(model))
 
 
 def parameters_of(model: nn.Module) -> list[Guarded]:
-    return [guarded(*entry) for entry in walk(model)]
+    """Every parameter and buffer, once for each module that holds it."""
+    return [entry for module, guard in holders(model) for entry in own_tensors(module, guard)]
 
 
 def _monitor_of(model: nn.Module) -> _C.Monitor | None:

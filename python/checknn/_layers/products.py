@@ -36,7 +36,7 @@ class Linear(CheckedLayer, nn.Linear):
 
     def forward(self, input: Tensor) -> Tensor:
         output = self._checknn.run("linear", (), input, self.weight, self.bias)
-        return super().forward(input) if output is None else output
+        return self._checknn.run_plain(super().forward, input) if output is None else output
 
 
 class _Convolution(CheckedLayer, nn.modules.conv._ConvNd):
@@ -58,8 +58,16 @@ class _Convolution(CheckedLayer, nn.modules.conv._ConvNd):
             padding = _per_axis(self.padding, axes)
         strides, dilations = _per_axis(self.stride, axes), _per_axis(self.dilation, axes)
         arguments = (*strides, *padding, *dilations, self.groups)
-        output = self._checknn.run("conv", arguments, padded, weight, bias)
-        return super()._conv_forward(input, weight, bias) if output is None else output
+        names = self._slot_for("weight", weight), self._slot_for("bias", bias)
+        output = self._checknn.run("conv", arguments, padded, weight, bias, *names)
+        if output is None:
+            return self._checknn.run_plain(super()._conv_forward, input, weight, bias)
+        return output
+
+    def _slot_for(self, name: str, tensor: Tensor | None) -> str:
+        """A subclass may pass something that it has made from the parameter."""
+        own = self._parameters.get(name)
+        return name if own is None or own is tensor else f"computed {name}"
 
 
 def _per_axis(value: int | tuple[int, ...], axes: int) -> tuple[int, ...]:
@@ -85,13 +93,13 @@ class TransposedLinear(CheckedLayer):
         rows = x.view(-1, x.size(-1))
         output = self._checknn.run("linear", (), rows, self.weight.t(), self.bias)
         if output is None:
-            output = torch.addmm(self.bias, rows, self.weight)
+            output = self._checknn.run_plain(torch.addmm, self.bias, rows, self.weight)
         return output.view(*x.shape[:-1], self.weight.size(1))
 
 
 def _multiply(guard: Guard, left: Tensor, right: Tensor) -> Tensor:
     output = guard.run("matmul", (), left, right, None, "", "")
-    return torch.matmul(left, right) if output is None else output
+    return guard.run_plain(torch.matmul, left, right) if output is None else output
 
 
 class MatMul(CheckedLayer):
@@ -105,7 +113,7 @@ class MatMul(CheckedLayer):
         return _multiply(self._checknn, input, other)
 
 
-_DEFAULT_MATMUL = Guard("matmul")
+_DEFAULT_MATMUL = Guard("matmul", taps=False)  # Importing checknn changes nothing.
 
 
 def matmul(

@@ -1,23 +1,32 @@
-"""Measures how much of a model's arithmetic is really checked."""
+"""Measures how much of a model's work is really checked."""
 
 import contextlib
 import dataclasses
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as hooks
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from .. import _C
 from .._guard import find_guard
-from .._layers.parameters import local, own_parameters, require_module
+from .._layers.parameters import is_guardable, own_parameters, require_module
 from .._table import format_table
-from .multiply_adds import multiply_adds
+from .checking import Block
 
-_UNCHECKED, _CHECKED = 0, 1  # Values of _C.activity(). The third marks a check's own second run.
+_COMPILED = "torch.compile"
+
+
+@dataclasses.dataclass(frozen=True)
+class OperatorCoverage:
+    """Counts for one operator."""
+
+    calls: int
+    values: int
+    """That it wrote."""
+    method: Literal["parity", "recomputed", "rerun", "unchecked"]
+    """How most of them were checked."""
+    unchecked: int
+    """Those of them that were not."""
 
 
 @dataclasses.dataclass
@@ -34,10 +43,12 @@ class ModuleCoverage:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Coverage:
-    """What one run of a model had checked. Printing it gives a table."""
+    """What ran, and how it was checked. Printing it gives a table."""
 
     modules: dict[str, ModuleCoverage]
     """By qualified name: each module that multiplies matrices or holds parameters."""
+    operators: dict[str, OperatorCoverage] = dataclasses.field(default_factory=dict)
+    """By name, such as ``"aten::addmm"``. Compiled code has the entry ``"torch.compile"``."""
 
     @property
     def total(self) -> ModuleCoverage:
@@ -50,83 +61,84 @@ class Coverage:
         """The share of multiply-adds that were checked, or 0 if there were none."""
         return self.total.checked / max(self.total.checked + self.total.unchecked, 1)
 
+    @property
+    def values(self) -> float:
+        """The share of the values that operators wrote that were checked, or 0 if there were none."""
+        written = sum(counts.values for counts in self.operators.values())
+        unchecked = sum(counts.unchecked for counts in self.operators.values())
+        return (written - unchecked) / max(written, 1)
+
     def __str__(self) -> str:
         heading = ("module", "checked", "unchecked", "guarded parameters", "unguarded")
         rows = [
             (name or "(model)", *(f"{count:,}" for count in dataclasses.astuple(counts)))
             for name, counts in (*self.modules.items(), ("total", self.total))
         ]
-        return f"{format_table([heading, *rows])}\n{self.fraction:.1%} of multiply-adds are checked"
+        operators = [
+            (name, counts.method, f"{counts.calls:,}", f"{counts.values:,}", f"{counts.unchecked:,}")
+            for name, counts in sorted(self.operators.items(), key=lambda item: -item[1].values)
+        ]
+        summary = f"{self.values:.1%} of values and {self.fraction:.1%} of multiply-adds are checked"
+        if _COMPILED in self.operators:
+            summary += ", not counting compiled kernels, which are neither checked nor measured"
+        tables = [heading, *rows], [("operator", "method", "calls", "values", "unchecked"), *operators]
+        return "\n\n".join([*map(format_table, tables), summary])
 
     __repr__ = __str__
 
 
-class _Counter(TorchDispatchMode):
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self.names = {module: name for name, module in model.named_modules()}
-        self.counts = {name: ModuleCoverage() for name in self.names.values()}
-        self._running = [""]
-        self._holders: dict[int, list[str]] = defaultdict(list)
-        for module, name in self.names.items():
-            for _, parameter in own_parameters(module):
-                if parameter.dim() > 1 and _C.is_checkable(parameter):
-                    self._holders[parameter.untyped_storage().data_ptr()].append(name)
+def _from_counts(operators: dict[str, Any], modules: dict[str, tuple[int, int]]) -> Coverage:
+    return Coverage(
+        {name: ModuleCoverage(*counts) for name, counts in modules.items()},
+        {name: OperatorCoverage(*counts) for name, counts in operators.items()},
+    )
 
-    def enter(self, module: nn.Module, _args: object) -> None:
-        self._running.append(self.names.get(module, self._running[-1]))
 
-    def leave(self, *_call: object) -> None:
-        self._running.pop()
+def _coverage_of_monitor(self: _C.Monitor) -> Coverage:
+    """How all that has run under this monitor was checked, backward passes and steps included."""
+    return _from_counts(*self._coverage())
 
-    def _responsible(self, args: Sequence[Any]) -> str:
-        """The module whose weight is used, so that a bypassed layer shows under its own name."""
-        tensors = (a for a in args if isinstance(a, Tensor) and _C.is_checkable(a))
-        addresses = (tensor.untyped_storage().data_ptr() for tensor in tensors)
-        holders = {name for address in addresses for name in self._holders.get(address, ())}
-        return holders.pop() if len(holders) == 1 else self._running[-1]
 
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        output = func(*args, **(kwargs or {}))
-        if count := multiply_adds(func.overloadpacket.__name__, args, output):
-            counts = self.counts[self._responsible(args)]
-            counts.checked += count if _C.activity() == _CHECKED else 0
-            counts.unchecked += count if _C.activity() == _UNCHECKED else 0
-        return output
+_C.Monitor.coverage = _coverage_of_monitor  # type: ignore[method-assign]
 
 
 def coverage(model: nn.Module, /, *example_inputs: Any, **example_keywords: Any) -> Coverage:
     """Runs the model once, without gradients, and counts what was checked and what was not.
 
-    It counts the operators that really ran, so a layer that was converted but bypassed shows as
-    unchecked. The model's buffers and the random number generator are left as they were.
+    It counts the operators that really ran. The model's buffers and the random number generator are left as they were.
     """
     require_module(model)
-    counter = _Counter(model)
+    survey, monitor = _C.Survey(), _C.Monitor("log")
+    monitor._mute()
     buffers = {
         buffer: buffer.clone() for buffer in model.buffers() if not nn.parameter.is_lazy(buffer)
     }
     with contextlib.ExitStack() as stack:
-        # Hooks on the modules themselves would turn PyTorch's fused paths off, and hide them.
-        stack.enter_context(hooks.register_module_forward_pre_hook(counter.enter))
-        stack.enter_context(hooks.register_module_forward_hook(counter.leave, always_call=True))
         stack.callback(_restore, buffers)
-        with torch.random.fork_rng(), torch.inference_mode(False), torch.no_grad(), counter:
+        block = stack.enter_context(Block(model, monitor, checks=False, survey=survey))
+        # The counts go by the guards' names, which need not be the qualified ones.
+        for name, module in model.named_modules():
+            if guard := find_guard(module) or block.guards.get(module):
+                stack.callback(setattr, guard.native, "name", guard.native.name)
+                guard.native.name = name or type(module).__name__
+        with torch.random.fork_rng(), torch.inference_mode(False), torch.no_grad():
             model(*example_inputs, **example_keywords)
 
+    found = _from_counts(*survey.read())
+    modules = {}
     seen: set[Tensor] = set()
-    for module, name in counter.names.items():
+    for name, module in model.named_modules():
+        counts = modules[name] = found.modules.pop(name or type(module).__name__, ModuleCoverage())
         for _, parameter in own_parameters(module):
             if parameter in seen:
                 continue
             seen.add(parameter)
-            if find_guard(module) and _C.is_checkable(local(parameter)):
-                counter.counts[name].guarded_parameters += parameter.numel()
+            if find_guard(module) and is_guardable(parameter):
+                counts.guarded_parameters += parameter.numel()
             else:
-                counter.counts[name].unguarded_parameters += parameter.numel()
-    return Coverage({name: c for name, c in counter.counts.items() if c != ModuleCoverage()})
+                counts.unguarded_parameters += parameter.numel()
+    counted = {name: c for name, c in (modules | found.modules).items() if c != ModuleCoverage()}
+    return Coverage(counted, found.operators)
 
 
 def _restore(buffers: dict[Tensor, Tensor]) -> None:

@@ -1,69 +1,133 @@
 """What acts on a whole model."""
 
-from typing import Literal
+from typing import get_args
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
 from .. import _C
+from .._arguments import require_text
 from .._C import Code, Monitor, Report
-from .._guard import CheckedLayer, find_guard, guard_of, require_optional
-from .._layers.convert import convert
+from .._calls import CatchUp
+from .._guard import CheckedLayer, Guard, Level, find_guard, guard_of, require_optional
+from .._layers.convert import convert, is_for_products, revert
 from .._layers.parameters import parameters_of, require_module
-from .._training.optimizer import watch
+from .._training.optimizer import innermost, unwatch, watch
+from .settings import Policy, configure
 
 
 def protect(
     model: nn.Module,
     optimizer: Optimizer | None = None,
     *,
-    on_mismatch: Literal["raise", "log", "repair"] = "raise",
+    on_mismatch: Policy = "raise",
     code: Code | None = None,
+    level: Level = "operators",
+    audit: float = 0.01,
+    strict: bool = False,
 ) -> Monitor:
-    """Converts the model's layers to checked ones, in place, and takes its parameters' checksums.
+    """Checks the model's forward and backward passes from now on, and guards its tensors.
 
-    Every ``Parameter``, hook and tie stays as it is. Calling it again converts any new layers,
-    sets the policy, and returns the same monitor.
+    Layers that have a checked twin are converted in place. Every ``Parameter``, hook and tie stays
+    as it is. Calling it again applies the settings, and returns the same monitor.
 
     Args:
         model: Any module.
         optimizer: If given, its steps are checked too.
         on_mismatch: What to do about a fault.
         code: The code for every layer. By default each keeps its own.
+        level: ``"operators"`` checks every operator. ``"layers"`` checks only converted layers.
+        audit: The share of time for comparing results with float64. Zero turns that off.
+        strict: Whether a doubt is treated as a fault.
 
     Returns:
         The monitor that all the model's layers now share.
     """
     require_module(model)
     require_optional("code", code, Code)
+    require_text("on_mismatch", on_mismatch)
+    if level not in get_args(Level):
+        raise ValueError(f'checknn: level must be "operators" or "layers", but got {level!r}')
+    optimizer = innermost(optimizer)
     if optimizer is not None and not isinstance(optimizer, Optimizer):
         raise TypeError(
             f"checknn: optimizer must be a torch.optim.Optimizer, not {type(optimizer).__name__}. "
             "Give on_mismatch and code by keyword."
         )
-    monitor = Monitor(on_mismatch)
-    root = guard_of(model)
-    if root.heads_model:
-        monitor = root.native.monitor
-        monitor.on_mismatch = on_mismatch
-    root.heads_model = True
 
+    # A wrapper takes over the monitor of the model inside it, and any others' subscribers.
+    heads = [g for g in map(find_guard, model.modules()) if g is not None and g.heads_model]
+    monitor, *others = dict.fromkeys(g.native.monitor for g in heads) or [Monitor()]
+    configure(monitor, on_mismatch=on_mismatch, audit=audit, strict=strict)
+    for other in others:
+        monitor.subscribe(other._announce)
+
+    guard_of(model).heads_model = True
     for module in list(model.modules()):
         convert(module)
+    is_scripted = isinstance(model, torch.jit.ScriptModule)
     for name, module in model.named_modules():
-        if isinstance(module, CheckedLayer) or module._parameters or find_guard(module):
-            guard = guard_of(module).native
-            guard.name = name or guard.name
-            guard.monitor = monitor
-            guard.code = code or guard.code
+        guard = _enlist(module, name, monitor, "operators" if is_scripted else level, id(model))
+        guard.native.code = code or guard.native.code
     _C.enrol(parameters_of(model))
     if optimizer is not None:
         watch(optimizer, model, monitor)
     return monitor
 
 
+def _enlist(module: nn.Module, name: str, monitor: Monitor, level: Level, model_id: int) -> Guard:
+    guard = guard_of(module)
+    native = guard.native
+    native.name, native.monitor, guard.model_id = name or native.name, monitor, model_id
+    # Offloading gives a layer a `forward` of its own, and a script calls no Python at all.
+    is_scripted = isinstance(module, torch.jit.ScriptModule)
+    is_bypassed = is_scripted or (isinstance(module, CheckedLayer) and "forward" in vars(module))
+    guard.join(level, checks_operators=level == "operators" or is_bypassed)
+    native.is_for_products = is_for_products(module)
+    native.claims_weights = native.is_for_products or is_scripted
+    return guard
+
+
+def _catch_up(module: nn.Module) -> None:
+    """Takes in the modules and tensors that have been added to a module, or replaced."""
+    head = find_guard(module)
+    if head is None:
+        return
+    if head.level is not None:
+        if head.heads_model and head.model_id is None:  # It has been unpickled.
+            for guard in filter(None, map(find_guard, module.modules())):
+                guard.model_id = id(module)
+        for part in [part for part in module.modules() if find_guard(part) is None]:
+            convert(part)
+        prefix = "" if head.model_id == id(module) else head.native.name
+        for name, part in module.named_modules(prefix=prefix):
+            if find_guard(part) is None or "_stands_for" in vars(part):
+                _enlist(part, name, head.native.monitor, head.level, head.model_id or id(module))
+    _C.enrol(parameters_of(module))
+
+
+CatchUp.action = _catch_up
+
+
+def unprotect(model: nn.Module) -> None:
+    """Gives back the plain classes, with nothing of checknn's attached, and frees any optimizer.
+
+    ``MatMul``, ``Duplicated`` and your own subclasses of checked layers have no plain class, and
+    stay as checked layers outside of a protected model are.
+    """
+    require_module(model)
+    unwatch(model)
+    for module in list(model.modules()):
+        revert(module)
+        if (guard := vars(module).pop("_checknn", None)) is not None:
+            guard.native.forget()
+            if isinstance(module, CheckedLayer):
+                vars(module)["_checknn"] = Guard(type(module).__name__, guard.native.code)
+
+
 def refresh(model: nn.Module) -> None:
-    """Accepts the parameters as they are. Call it after an edit through ``.data`` or NumPy."""
+    """Accepts the parameters and buffers as they are. Call it after an edit through NumPy."""
     _C.refresh(parameters_of(model))
 
 
@@ -78,7 +142,7 @@ def unseal(model: nn.Module) -> None:
 
 
 def scrub(model: nn.Module, budget: int | None = None) -> list[Report]:
-    """Verifies every bit of every parameter, and acts by each layer's policy.
+    """Verifies every bit of every parameter and buffer, and acts by each layer's policy.
 
     Args:
         model: Any module. A parameter that has no checksums yet gets them now.

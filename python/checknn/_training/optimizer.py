@@ -1,6 +1,9 @@
-"""Describes an optimizer's steps to the update check, from hooks."""
+"""Watches an optimizer's steps, from hooks."""
 
+import functools
 import inspect
+import types
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,13 +14,23 @@ from torch.optim import SGD, Adam, Optimizer
 
 from .. import _C
 from .._guard import Guard
-from .._layers.parameters import Guarded, guarded, local, walk
+from .._layers.parameters import Guarded, guarded, holders, local, own_parameters
 from .distributed import Agreement
+from .rules import Rule, rule_for
 
-_Rule = _C.SgdRule | _C.AdamRule | _C.UnknownRule
-_Step = tuple[list[Guarded], Tensor | None, _Rule, dict[str, Tensor]]
+_Step = tuple[list[Guarded], Tensor | None, Rule, dict[str, Tensor]]
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
-_BUFFERS = ("momentum_buffer", "exp_avg", "exp_avg_sq", "max_exp_avg_sq")
+
+_watched: "weakref.WeakSet[Optimizer]" = weakref.WeakSet()
+
+
+def innermost(optimizer: Any) -> Any:
+    """The optimizer that takes the steps, inside the wrappers of accelerate, Lightning and others."""
+    while (inner := getattr(optimizer, "optimizer", optimizer)) is not optimizer:
+        if not isinstance(inner, Optimizer):
+            break
+        optimizer = inner
+    return optimizer
 
 
 def watch(optimizer: Optimizer, model: nn.Module, monitor: _C.Monitor) -> None:
@@ -25,7 +38,36 @@ def watch(optimizer: Optimizer, model: nn.Module, monitor: _C.Monitor) -> None:
     watcher = vars(optimizer).get("_checknn")
     if watcher is None:
         watcher = vars(optimizer)["_checknn"] = _Watcher(optimizer, monitor)
+        _watched.add(optimizer)
     watcher.add(optimizer, model, monitor)
+
+
+def unwatch(model: nn.Module) -> None:
+    """Takes the model and its parts from every optimizer, and lets go of those that have no other."""
+    parts = set(model.modules())
+    for optimizer in list(_watched):
+        if not vars(optimizer)["_checknn"].remove(optimizer, parts):
+            del vars(optimizer)["_checknn"]
+            _watched.discard(optimizer)
+
+
+def _wrap_step(optimizer: Optimizer) -> Any:
+    """Puts a scope around the step, which hooks could not close after an exception."""
+    own = vars(optimizer).get("step")  # A scheduler may have put one there.
+    reference = weakref.ref(optimizer)
+
+    def step(_self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        itself: Any = reference()
+        run = own or functools.partial(type(itself).step, itself)
+        if torch.compiler.is_compiling() or "_checknn" not in vars(itself):
+            return run(*args, **kwargs)
+        return vars(itself)["_checknn"].step(run, args, kwargs)
+
+    functools.update_wrapper(step, type(optimizer).step)
+    vars(step).update({key: value for key, value in getattr(own, "__dict__", {}).items() if key != "__wrapped__"})
+    # A bound method, as schedulers expect, but not one that keeps the optimizer alive.
+    vars(optimizer)["step"] = types.MethodType(step, weakref.proxy(optimizer))
+    return own
 
 
 class _Watcher:
@@ -34,18 +76,24 @@ class _Watcher:
         self._agreement = Agreement()
         self._models: list[nn.Module] = []
         self._monitor = monitor
+        self._guard = Guard(type(optimizer).__name__, None, monitor)
         self._owners: dict[Tensor, list[tuple[Guard, str]]] = {}
         self._stepping: list[Tensor] | None = None
+        self._scope: _C.Scope | None = None
         self._compiled = False
         # A subclass with a step of its own may do anything.
         step = inspect.unwrap(type(optimizer).step)
         self._kind = next((k for k in (SGD, Adam) if step is inspect.unwrap(k.step)), None)
 
-        optimizer.register_step_pre_hook(self._pre_hook)
-        handle = optimizer.register_step_post_hook(self._post_hook)
+        self._inner_step = _wrap_step(optimizer)
+        self._outer_step = vars(optimizer)["step"]
+        self._hooks = (
+            optimizer.register_step_pre_hook(self._pre_hook),
+            optimizer.register_step_post_hook(self._post_hook),
+        )
         # Ours must see the weights before any other hook edits them.
         hooks: Any = optimizer._optimizer_step_post_hooks
-        hooks.move_to_end(handle.id, last=False)
+        hooks.move_to_end(self._hooks[1].id, last=False)
 
     def add(self, optimizer: Optimizer, model: nn.Module, monitor: _C.Monitor) -> None:
         if model not in self._models:
@@ -55,13 +103,37 @@ class _Watcher:
         for _, parameter in _parameters(optimizer):
             _C.attend(self._owners_of(optimizer, parameter))
 
+    def remove(self, optimizer: Optimizer, modules: set[nn.Module]) -> bool:
+        """Whether any model is left. If none is, the optimizer is as it was."""
+        self._models = [model for model in self._models if model not in modules]
+        self._owners = {}
+        if not self._models:
+            for hook in self._hooks:
+                hook.remove()
+            if vars(optimizer).get("step") is self._outer_step:
+                del vars(optimizer)["step"]
+                vars(optimizer).update({"step": self._inner_step} if self._inner_step else {})
+        return bool(self._models)
+
+    def step(self, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        outer, self._scope = self._scope, _C.Scope.step(self._guard.native)
+        try:
+            return run(*args, **kwargs)
+        except BaseException:
+            self._check.abandon()
+            raise
+        finally:
+            self._scope.end()
+            self._scope = outer
+
     def _find_owners(self, optimizer: Optimizer) -> None:
         self._owners = {}
         for model in self._models:
-            for guard, name, parameter in walk(model):
-                owners = self._owners.setdefault(parameter, [])
-                if (guard, name) not in owners:
-                    owners.append((guard, name))
+            for module, guard in holders(model):
+                for name, parameter in own_parameters(module):
+                    owners = self._owners.setdefault(parameter, [])
+                    if (guard, name) not in owners:
+                        owners.append((guard, name))
         for _, parameter in _parameters(optimizer):
             if parameter not in self._owners:
                 outsider = Guard("a parameter outside the model", None, self._monitor)
@@ -105,7 +177,9 @@ class _Watcher:
             chosen = []
         steps = list(self._describe(optimizer, chosen))
         with self._agreement:
-            self._check.before(steps)
+            by_operators = self._check.before(steps)
+        if self._scope is not None:
+            self._scope.begin_update(by_operators)
         self._stepping = [parameter for _, parameter in chosen]
 
     @_disable_dynamo
@@ -115,58 +189,24 @@ class _Watcher:
                 return
             self._before(optimizer)  # The step never even called its closure.
         stepping, self._stepping = self._stepping or [], None
+        buffers = [_buffers(optimizer.state.get(each, {})) for each in stepping]
+        if self._scope is not None:  # Other hooks follow, and no parity covers their work.
+            self._scope.begin_update(True)
         with self._agreement:
-            self._check.after([_buffers(optimizer.state.get(each, {})) for each in stepping])
+            self._check.after(buffers, self._scope is not None)
 
     def _describe(
         self, optimizer: Optimizer, chosen: list[tuple[dict[str, Any], Tensor]]
     ) -> Iterator[_Step]:
-        rules: dict[tuple[int, float, int], _Rule] = {}  # A group's parameters mostly share one.
+        rules: dict[tuple[int, float, int], Rule] = {}  # A group's parameters mostly share one.
         for group, parameter in chosen:
             state = optimizer.state.get(parameter, {})
             step = float(state.get("step", 0)) + 1 if self._kind is Adam else 0
             key = (id(group), step, parameter.element_size())
             if key not in rules:
-                rules[key] = self._rule(optimizer, group, parameter, step)
+                rules[key] = rule_for(optimizer, self._kind, group, parameter, step, self._compiled)
             gradient = None if parameter.grad is None else local(parameter.grad)
             yield self._owners_of(optimizer, parameter), gradient, rules[key], _buffers(state)
-
-    def _rule(
-        self, optimizer: Optimizer, group: dict[str, Any], parameter: Tensor, step: float
-    ) -> _Rule:
-        if self._kind is None:
-            return _C.UnknownRule(f"the step of {type(optimizer).__name__}")
-        lr = group["lr"]
-        if group.get("differentiable") or (
-            isinstance(lr, Tensor) and lr.element_size() < parameter.element_size()
-        ):
-            return _C.UnknownRule("a step that is differentiable or has a narrow tensor for lr")
-        scale = getattr(optimizer, "grad_scale", None)
-        shared = {
-            "lr": float(lr),
-            "weight_decay": float(group["weight_decay"]),
-            "gradient_factor": (-1 if group["maximize"] else 1) / float(scale or 1),
-        }
-        if self._kind is SGD:
-            return _C.SgdRule(
-                momentum=group["momentum"],
-                dampening=group["dampening"],
-                nesterov=group["nesterov"],
-                **shared,
-            )
-        beta1, beta2 = group["betas"]
-        if self._compiled or group["capturable"] or isinstance(beta1, Tensor):
-            return _C.UnknownRule("an Adam step that is compiled, capturable or has tensor betas")
-        return _C.AdamRule(
-            beta1=beta1,
-            beta2=beta2,
-            eps=group["eps"],
-            step=step,
-            decoupled=group["decoupled_weight_decay"],
-            amsgrad=group["amsgrad"],
-            fused=bool(group["fused"]),
-            **shared,
-        )
 
 
 def _parameters(optimizer: Optimizer) -> Iterator[tuple[dict[str, Any], Tensor]]:
@@ -177,5 +217,5 @@ def _buffers(state: dict[str, Any]) -> dict[str, Tensor]:
     return {
         name: local(value)
         for name, value in state.items()
-        if name in _BUFFERS and isinstance(value, Tensor)
+        if isinstance(name, str) and isinstance(value, Tensor)
     }

@@ -10,6 +10,8 @@ struct ActivationDefinition {
   bool saves_output;
   at::Tensor (*forward)(const at::Tensor& input);
   at::Tensor (*backward)(const at::Tensor& grad, const at::Tensor& saved);
+  at::Tensor& (*in_place)(at::Tensor& input);  // May be null.
+  std::array<std::string_view, 2> operators;   // Of the forward and the backward pass.
   Curve value;
   Curve slope;  // As a function of what is saved.
   CoarseCurve coarse_value = {};

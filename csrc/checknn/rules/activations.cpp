@@ -1,7 +1,7 @@
 // To add an activation, add an entry to definitions(): ATen's two operators, and the function and
 // its slope in plain C++. Its Taylor segments are worked out from those.
 
-#include "checknn/autograd/activations.h"
+#include "checknn/rules/activations.h"
 
 #include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
@@ -69,6 +69,8 @@ const std::vector<ActivationDefinition>& definitions() {
        .saves_output = true,
        .forward = at::tanh,
        .backward = at::tanh_backward,
+       .in_place = at::tanh_,
+       .operators = {"aten::tanh", "aten::tanh_backward"},
        .value = {exact_tanh, {}},
        .slope = {[](double y) { return 1 - y * y; }, kBounded, Shape::cubic}},
 
@@ -76,6 +78,8 @@ const std::vector<ActivationDefinition>& definitions() {
        .saves_output = true,
        .forward = at::sigmoid,
        .backward = at::sigmoid_backward,
+       .in_place = at::sigmoid_,
+       .operators = {"aten::sigmoid", "aten::sigmoid_backward"},
        .value = {logistic, kBounded},
        .slope = {[](double y) { return y * (1 - y); }, kBounded, Shape::cubic}},
 
@@ -83,6 +87,8 @@ const std::vector<ActivationDefinition>& definitions() {
        .saves_output = true,
        .forward = at::relu,
        .backward = [](Tensor grad, Tensor y) { return at::threshold_backward(grad, y, 0); },
+       .in_place = at::relu_,
+       .operators = {"aten::relu", "aten::threshold_backward"},
        .value = {[](double x) { return std::max(x, 0.0); }, {}, Shape::rectifier},
        .slope = {[](double y) { return y > 0 ? 1.0 : 0.0; }, {}, Shape::step}},
 
@@ -90,6 +96,8 @@ const std::vector<ActivationDefinition>& definitions() {
        .saves_output = false,
        .forward = [](Tensor x) { return at::gelu(x); },
        .backward = [](Tensor grad, Tensor x) { return at::gelu_backward(grad, x); },
+       .in_place = nullptr,
+       .operators = {"aten::gelu", "aten::gelu_backward"},
        .value = {[](double x) { return x * normal_cdf(x); }, kGated},
        .slope = {[](double x) { return normal_cdf(x) + x * normal_pdf(x); }, kGateSlope}},
 
@@ -97,6 +105,8 @@ const std::vector<ActivationDefinition>& definitions() {
        .saves_output = false,
        .forward = [](Tensor x) { return at::gelu(x, "tanh"); },
        .backward = [](Tensor grad, Tensor x) { return at::gelu_backward(grad, x, "tanh"); },
+       .in_place = nullptr,
+       .operators = {"aten::gelu", "aten::gelu_backward"},
        .value = {[](double x) { return x * gelu_gate(x); }, kGated},
        .slope = {[](double x) {
                    const double gate = gelu_gate(x);
@@ -115,6 +125,8 @@ const std::vector<ActivationDefinition>& definitions() {
              const auto gate = x.sigmoid();  // silu_backward has no derivative of its own.
              return grad * gate * (1.0 + x * (1.0 - gate));
            },
+       .in_place = at::silu_,
+       .operators = {"aten::silu", "aten::silu_backward"},
        .value = {[](double x) { return x * logistic(x); }, kGated},
        .slope = {[](double x) { return logistic(x) * (1 + x * logistic(-x)); },
                  {.per_input = 1, .absolute = 1, .rounds_on_the_way = true}}},
@@ -129,7 +141,9 @@ const ActivationDefinition& paper_definition() {
       .saves_output = false,
       .forward = at::tanh,
       .backward = [](Tensor grad, Tensor x) { return at::tanh_backward(grad, x.tanh()); },
-      .value = {exact_tanh, {}},
+      .in_place = nullptr,
+       .operators = {"aten::tanh", "aten::tanh_backward"},
+       .value = {exact_tanh, {}},
       .slope = {tanh_slope, {.absolute = 1, .rounds_on_the_way = true}},
       .coarse_value = coarse(paper_tanh, exact_tanh),
       .coarse_slope = coarse(paper_slope, tanh_slope)};

@@ -1,0 +1,136 @@
+"""Plants faults in ATen's own kernels, where checknn can know nothing of them."""
+
+import contextlib
+import dataclasses
+import warnings
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_NOT_COMPUTED = ("empty", "_unsafe_view", "unsafe_split", "lift", "resize")
+
+
+def _results_of(operator: Any, result: Any, args: Sequence[Any]) -> list[Tensor]:
+    """The dense tensors that a call wrote."""
+    leaves = tree_leaves(result if operator._schema.returns else args[0])
+    return [
+        leaf
+        for leaf in leaves
+        if isinstance(leaf, Tensor)
+        and leaf.layout == torch.strided
+        and not (leaf.is_nested or leaf.is_quantized or leaf.is_complex() or leaf._is_zerotensor())
+        and leaf.is_cpu
+        and leaf.numel() > 0
+    ]
+
+
+def _with_tensors(operator: Any, args: Sequence[Any]) -> list[Any]:
+    """Python is handed a plain number where the kernel had a tensor that stood for one."""
+    like = next((arg for arg in args if isinstance(arg, Tensor)), None)
+
+    def restored(argument: Any, given: Any) -> Any:
+        if str(argument.type) != "Tensor" or not isinstance(given, int | float | complex):
+            return given
+        sets_type = like is not None and like.dim() > 0 and like.is_floating_point()
+        dtype = None if like is None or sets_type else torch.result_type(like, given)
+        return torch.from_numpy(np.array(given)).to(dtype)
+
+    return list(map(restored, operator._schema.arguments, args))
+
+
+@contextlib.contextmanager
+def wrapped_kernel(operator: Any, after: Callable[[list[Tensor]], None]) -> Iterator[None]:
+    """Calls ``after`` with the results of each run of a CPU kernel."""
+    sound = torch.library.get_kernel(operator, "CPU")
+    busy: list[bool] = []
+
+    def kernel(keys: Any, *args: Any, **kwargs: Any) -> Any:
+        result = sound.call_boxed(keys, *_with_tensors(operator, args), **kwargs)
+        if not busy and (results := _results_of(operator, result, args)):
+            busy.append(True)
+            try:
+                after(results)
+            finally:
+                busy.clear()
+        return result
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        torch.library._scoped_library("aten", "IMPL") as library,
+    ):
+        library.impl(operator, kernel, "CPU", with_keyset=True)
+        yield
+
+
+def _words(tensor: Tensor) -> Any:
+    """The tensor's memory in NumPy, through which it can be changed with no kernel running."""
+    with torch._C._DisableTorchDispatch():
+        words = torch.empty(0, dtype=_INTEGERS[tensor.element_size()])
+        words.set_(tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride())
+        return words.numpy().view(f"u{tensor.element_size()}")
+
+
+def flip_bit(tensor: Tensor, position: int, bit: int) -> None:
+    words = _words(tensor)
+    words.flat[position] ^= words.dtype.type(1 << bit)
+
+
+def _mark(results: list[Tensor]) -> tuple[torch.Size, int]:
+    return results[0].shape, zlib.crc32(_words(results[0]).tobytes())
+
+
+@dataclasses.dataclass(frozen=True)
+class Written:
+    """One result of one call. The call is known by its first result, since checks add calls."""
+
+    operator: Any
+    mark: tuple[torch.Size, int]
+    result: int
+    values: int
+    dtype: torch.dtype
+
+    @contextlib.contextmanager
+    def flipped(self, position: int, bit: int) -> Iterator[list[bool]]:
+        """Flips a bit in it, once. The list is empty until then."""
+        struck: list[bool] = []
+
+        def strike(results: list[Tensor]) -> None:
+            if not struck and len(results) > self.result and _mark(results) == self.mark:
+                flip_bit(results[self.result], position, bit)
+                struck.append(True)
+
+        with wrapped_kernel(self.operator, strike):
+            yield struck
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.written: list[Written] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        output = func(*args, **(kwargs or {}))
+        is_view = func.is_view or torch.Tag.inplace_view in func.tags
+        computes = not is_view and not any(word in str(func) for word in _NOT_COMPUTED)
+        if func.namespace == "aten" and computes:
+            results = _results_of(func, output, args)
+            for index, result in enumerate(results):
+                self.written.append(
+                    Written(func, _mark(results), index, result.numel(), result.dtype)
+                )
+        return output
+
+
+def record(run: Callable[[], object]) -> list[Written]:
+    """Every result that a run writes."""
+    with _Recorder() as recorder:
+        run()
+    written: list[Written] = recorder.written
+    return written

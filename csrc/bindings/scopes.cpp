@@ -1,0 +1,144 @@
+// Opening scopes from Python: around a module's call, and for a block.
+
+#include <torch/csrc/autograd/python_variable.h>
+
+#include "bindings.h"
+#include "checknn/dispatch/compiled.h"
+#include "checknn/dispatch/tap.h"
+
+namespace checknn::bindings {
+namespace {
+
+using detail::Frame;
+using detail::Reach;
+using detail::Scope;
+
+PyObject* name_for(const char* text) { return PyUnicode_InternFromString(text); }
+
+// A scope, and a watch for compiled code if this is the outermost and there may be any.
+class Opened {
+ public:
+  explicit Opened(Frame frame) {
+    static PyObject* const inductor = name_for("torch._inductor.compile_fx");
+    if (Scope::innermost() == nullptr && PyDict_Contains(PyImport_GetModuleDict(), inductor) == 1) {
+      watch_.emplace();
+    }
+    scope.emplace(std::move(frame));
+  }
+
+  void end() {
+    scope.reset();
+    watch_.reset();
+  }
+
+  std::optional<Scope> scope;
+
+ private:
+  std::optional<detail::CompilerWatch> watch_;
+};
+
+// Changes whenever a module, a parameter or a buffer is added, replaced or moved.
+void add_to_fingerprint(PyObject* module, uint64_t& fingerprint, int depth = 0) {
+  static const std::array tables{name_for("_parameters"), name_for("_buffers"), name_for("_modules")};
+  constexpr int kDeepest = 64;  // A module may hold one of its ancestors.
+  const auto mix = [&](const void* address) {
+    fingerprint = (fingerprint ^ reinterpret_cast<uintptr_t>(address)) * 0x9e3779b97f4a7c15 + 1;
+  };
+  const auto members = py::reinterpret_steal<py::object>(PyObject_GenericGetDict(module, nullptr));
+  if (!members) {
+    throw py::error_already_set();
+  }
+  mix(module);
+  for (PyObject* name : tables) {
+    PyObject* table = PyDict_GetItem(members.ptr(), name);
+    PyObject* item = nullptr;
+    for (Py_ssize_t at = 0; table != nullptr && PyDict_Check(table) && PyDict_Next(table, &at, nullptr, &item) != 0;) {
+      if (name != tables.back()) {
+        mix(THPVariable_Check(item) ? detail::storage_of(THPVariable_Unpack(item)) : nullptr);
+      } else if (item != Py_None && depth < kDeepest) {
+        add_to_fingerprint(item, fingerprint, depth + 1);
+      }
+    }
+  }
+}
+
+struct Caller {
+  std::shared_ptr<detail::Guard> guard;
+  bool always_checks;
+  py::object catch_up;  // May be None.
+  uint64_t fingerprint = 0;
+};
+
+// call(module, function, *args, **kwargs) runs the function in the module's scope. Before the
+// outermost, it has Python catch up with any change to the module's parts.
+PyObject* call(PyObject* capsule, PyObject* const* given, Py_ssize_t count, PyObject* keywords) {
+  HANDLE_TH_ERRORS
+  TORCH_CHECK_TYPE(count >= 2, "checknn: call takes a module and a function");
+  auto& caller = *static_cast<Caller*>(PyCapsule_GetPointer(capsule, nullptr));
+  const Frame* around = Scope::innermost();
+  const bool is_inside_module = around != nullptr && around->is_module;
+  if (!caller.catch_up.is_none() && !is_inside_module) {
+    uint64_t fingerprint = 0;
+    add_to_fingerprint(given[0], fingerprint);
+    if (fingerprint != caller.fingerprint) {
+      caller.catch_up(py::handle(given[0]));
+      caller.fingerprint = fingerprint;
+    }
+  }
+  Frame frame = detail::frame_for_module(caller.guard);
+  frame.is_module = !caller.catch_up.is_none() || is_inside_module;
+  if (caller.always_checks) {
+    frame.reach = Reach::all;
+    frame.outlasts = true;
+  }
+  const Opened opened(std::move(frame));
+  return PyObject_Vectorcall(given[1], given + 2, count - 2, keywords);
+  END_HANDLE_TH_ERRORS
+}
+
+py::object bind_call(std::shared_ptr<detail::Guard> guard, bool always_checks, py::object catch_up) {
+  static PyMethodDef method{"call", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(call)),
+                            METH_FASTCALL | METH_KEYWORDS, nullptr};
+  const py::capsule owner(new Caller{std::move(guard), always_checks, std::move(catch_up)},
+                          [](void* held) { delete static_cast<Caller*>(held); });
+  return py::reinterpret_steal<py::object>(PyCFunction_New(&method, owner.ptr()));
+}
+
+}  // namespace
+
+void bind_scopes(py::module_& module) {
+  module.attr("BLOCK_NAME") = detail::kBlockName;
+  module.def("install_tap", detail::install_tap, WithoutGil());
+  module.def("bind_call", bind_call);
+  py::class_<Opened>(module, "Scope")
+      .def_static("block",
+                  [](std::shared_ptr<detail::Guard> guard, bool checks, std::shared_ptr<detail::Tally> survey) {
+                    return std::make_unique<Opened>(Frame{.guard = std::move(guard),
+                                                          .reach = checks ? Reach::all : Reach::counted,
+                                                          .survey = std::move(survey)});
+                  })
+      // Until it is told more, this one leaves things as they are.
+      .def_static("step",
+                  [](std::shared_ptr<detail::Guard> guard) {
+                    const Frame* around = Scope::innermost();
+                    return std::make_unique<Opened>(Frame{.guard = std::move(guard),
+                                                          .reach = around ? around->reach : Reach::none,
+                                                          .vouched_by = CheckMethod::parity});
+                  })
+      .def("begin_update",
+           [](const Opened& opened, bool by_operators) {
+             if (opened.scope) {
+               opened.scope->turn_to(by_operators ? Reach::all : Reach::vouched, Stage::update);
+             }
+           })
+      .def("end", &Opened::end);
+  struct Hiding {
+    std::optional<detail::Visibility> hidden;
+  };
+  py::class_<Hiding>(module, "Hidden")
+      .def(py::init([] { return std::make_unique<Hiding>(); }))
+      .def("__enter__", [](Hiding& hiding) { hiding.hidden.emplace(false); })
+      .def("__exit__", [](Hiding& hiding, const py::args& /*exception*/) { hiding.hidden.reset(); });
+}
+
+}  // namespace checknn::bindings

@@ -1,0 +1,71 @@
+// Any function of one tensor, checked by running it twice. Its backward pass is PyTorch's own, and
+// the tap checks that.
+
+#include <ATen/ATen.h>
+
+#include "checknn/autograd/apply.h"
+#include "checknn/kernels/pieces.h"
+#include "checknn/rules/replay.h"
+
+namespace checknn::detail {
+
+at::Tensor duplicated(Guard& guard, const std::function<at::Tensor(const at::Tensor&)>& function,
+                      const at::Tensor& input, bool in_place) {
+  if (is_traced()) {  // A compiler would merge the two runs, so the call is only counted.
+    return apply(Site(guard), make_operation("gap", {}), {function(input)});
+  }
+  Frame frame{.guard = guard.shared_from_this(), .outlasts = true};
+  if (!is_plain(input)) {
+    const Scope scope(frame);
+    return function(input);
+  }
+  frame.reach = Reach::vouched;
+  frame.vouched_by = CheckMethod::rerun;
+  const Scope scope(frame);
+  receive(guard, input);
+  const at::Tensor original = in_place ? input.detach().clone() : input;
+  Replay replay;
+  at::Tensor output;
+  replay.first([&] { output = function(input); });
+  if (!is_readable(output)) {
+    guard.skip("a result that is not a dense tensor");
+    return output;
+  }
+
+  const auto outside = c10::impl::tls_local_dispatch_key_set();
+  const auto run_again = [&](bool with_graph) {
+    const c10::impl::ForceDispatchKeyGuard keys(outside);
+    const at::AutoGradMode recording(with_graph);
+    at::Tensor again;
+    replay.again([&] { again = function(in_place ? original.clone() : original); });
+    return again;
+  };
+  const Unobserved unobserved;
+  const auto repeat = [&] {
+    at::Tensor again = run_again(/*with_graph=*/false);
+    if (!again.is_alias_of(original)) {
+      guard.pass({.name = "output", .is_repeat = true}, again);
+    }
+    return again;
+  };
+  if (output.numel() > 0 && (in_place || !output.is_alias_of(input))) {
+    guard.pass({.name = "output"}, output);
+  }
+  Origin origin{.operands = original};
+  ++guard.counters().checks;
+  if (const at::Tensor second = repeat();
+      second.sizes() == output.sizes() && !have_same_bits(output, second) && !replay.was_disturbed()) {
+    // Two runs cannot say which of them is wrong. A third has the casting vote.
+    settle_exactly({guard, origin, Stage::forward, "output", output, repeat},
+                   at::where(differences(second, repeat()), output, second));
+  }
+  // What the first run saved for the backward pass may be wrong too.
+  if (origin.has_fault && guard.repairs() && output.requires_grad() && !in_place) {
+    const at::Tensor fresh = run_again(/*with_graph=*/true);
+    output = have_same_bits(fresh, output) ? fresh : output;
+  }
+  hand_over(guard, output);
+  return output;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,38 @@
+#include "checknn/dispatch/compiled.h"
+
+#include <c10/util/ScopeExit.h>
+
+namespace checknn::detail {
+namespace {
+
+std::unique_ptr<at::ObserverContext> on_region(const at::RecordFunction& region) {
+  const Frame* frame = Scope::innermost();
+  if (std::string_view(region.name()).starts_with("Torch-Compiled Region") && frame != nullptr &&
+      frame->reach != Reach::none) {
+    const auto relock = c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
+    count_compiled(*frame->guard);
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+void count_compiled(Guard& guard) {
+  Stored::expect_compiled_writes();
+  const Frame* frame = Scope::innermost();
+  for (Tally* tally : {&guard.monitor()._tally(), frame ? frame->survey.get() : nullptr}) {
+    if (tally != nullptr) {
+      tally->add(Coverage::kCompiled, CheckMethod::unchecked, /*values=*/0);
+    }
+  }
+  guard.monitor()._warn_once(
+      "part of this run is compiled. Converted layers stay checked there, but the compiler's own "
+      "kernels can be neither checked nor measured.");
+}
+
+CompilerWatch::CompilerWatch()
+    : handle_(at::addThreadLocalCallback(at::RecordFunctionCallback(on_region).scopes({at::RecordScope::FUNCTION}))) {}
+
+CompilerWatch::~CompilerWatch() { at::removeCallback(handle_); }
+
+}  // namespace checknn::detail

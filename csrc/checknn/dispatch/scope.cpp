@@ -1,0 +1,128 @@
+#include "checknn/dispatch/scope.h"
+
+#include <torch/csrc/autograd/functions/accumulate_grad.h>
+
+#include "checknn/dispatch/history.h"
+#include "checknn/dispatch/tap.h"
+#include "checknn/memory/registry.h"
+
+namespace checknn::detail {
+namespace {
+
+using torch::autograd::Node;
+
+struct Open {
+  Frame frame;
+  const Node* node;  // That was running when the scope began.
+  uint64_t number;
+};
+
+thread_local std::vector<Open> open_scopes;
+std::atomic<uint64_t> scopes_so_far = 0;
+
+// A checked layer's own forward call makes no nodes that need looking up.
+bool is_recorded(const Frame& frame) { return frame.reach != Reach::vouched || frame.outlasts; }
+
+void note_innermost() {
+  const Frame* frame = Scope::innermost();
+  note_frame(frame != nullptr && frame->reach != Reach::none ? frame : nullptr);
+}
+
+auto find_open(uint64_t number) {
+  return std::find_if(open_scopes.rbegin(), open_scopes.rend(),
+                      [&](const Open& open) { return open.number == number; });
+}
+
+// The node that adds to a parameter's gradient has no place in the order.
+std::optional<Frame> frame_of(const Node& node) {
+  if (node.sequence_nr() != std::numeric_limits<uint64_t>::max()) {
+    return recall(node.thread_id(), node.sequence_nr());
+  }
+  const auto* accumulator = dynamic_cast<const torch::autograd::AccumulateGrad*>(&node);
+  if (accumulator == nullptr) {
+    return std::nullopt;
+  }
+  const auto holders = holders_of(accumulator->variable);
+  return holders.empty() ? std::nullopt
+                         : std::optional(Frame{.guard = holders[0].guard, .outlasts = holders[0].guard->checks_operators});
+}
+
+// An optimizer that bypasses ATen may change a module's weights once it has gradients.
+void expect_updates(Guard& guard, const Node& node) {
+  thread_local uint64_t latest_node = 0;
+  if (std::exchange(latest_node, node.sequence_nr()) != node.sequence_nr()) {
+    guard.for_each_slot([](Slot& slot) {
+      if (slot.is_trained && !slot.value.is_attended()) {
+        slot.value.expect_some_update();
+      }
+    });
+  }
+}
+
+}  // namespace
+
+Scope::Scope(Frame frame) : number_(++scopes_so_far) {
+  if (open_scopes.empty()) {
+    install_tap();
+  } else if (!frame.survey) {
+    frame.survey = open_scopes.back().frame.survey;
+  }
+  open_scopes.push_back({std::move(frame), torch::autograd::get_current_node().get(), number_});
+  if (is_recorded(*innermost())) {
+    note_innermost();
+  }
+}
+
+Scope::~Scope() {
+  if (const auto open = find_open(number_); open != open_scopes.rend()) {
+    const Frame frame = std::move(open->frame);
+    open_scopes.erase(std::next(open).base());
+    if (is_recorded(frame)) {
+      note_innermost();
+    }
+  }
+}
+
+void Scope::turn_to(Reach reach, Stage stage) const {
+  if (const auto open = find_open(number_); open != open_scopes.rend()) {
+    open->frame.reach = reach;
+    open->frame.stage = stage;
+  }
+}
+
+const Frame* Scope::innermost() { return open_scopes.empty() ? nullptr : &open_scopes.back().frame; }
+
+bool Scope::may_apply() {
+  return !open_scopes.empty() || (has_history() && torch::autograd::get_current_node());
+}
+
+std::optional<Frame> Scope::current() {
+  const auto node = torch::autograd::get_current_node();
+  const Frame* around = innermost();
+  if (!node || (around != nullptr && open_scopes.back().node == node.get())) {
+    return around ? std::optional(*around) : std::nullopt;
+  }
+  std::optional<Frame> frame = frame_of(*node);
+  const bool is_shared = frame && around != nullptr && &frame->guard->monitor() == &around->guard->monitor();
+  if (frame && (frame->outlasts || is_shared)) {
+    frame->reach = frame->outlasts ? Reach::all : around->reach;
+    frame->survey = around ? around->survey : nullptr;
+    expect_updates(*frame->guard, *node);
+  } else if (around != nullptr) {
+    frame = *around;
+  } else {
+    return std::nullopt;
+  }
+  frame->stage = Stage::backward;
+  return frame;
+}
+
+Frame frame_for_module(std::shared_ptr<Guard> guard) {
+  const Frame* around = Scope::innermost();
+  const bool checks = guard->checks_operators;
+  return {.guard = std::move(guard),
+          .reach = checks ? Reach::all : (around ? around->reach : Reach::none),
+          .outlasts = checks};
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,59 @@
+#pragma once
+
+// Which operators are checked, and on whose behalf.
+
+#include "checknn/memory/guard.h"
+
+namespace checknn::detail {
+
+// What reports call code that lies in no module.
+inline constexpr const char* kBlockName = "a checked block";
+
+enum class Reach : uint8_t {
+  none,     // Operators pass unseen.
+  counted,  // They count as unchecked, and faults can be injected into them.
+  vouched,  // Whoever opened the scope checks their outcome, and they count as checked.
+  all,
+};
+
+struct Frame {
+  std::shared_ptr<Guard> guard;
+  Reach reach = Reach::all;
+  Stage stage = Stage::forward;
+  CheckMethod vouched_by = CheckMethod::unchecked;
+  bool is_module = false;  // It lies inside a call of a protected module.
+  // Its operators multiply by a weight, or did in the forward pass.
+  bool has_weights = false;
+  // The backward pass of its operators is checked, wherever that is started.
+  bool outlasts = false;
+  // Gets a count of each operator too. A scope takes it over from the one around it.
+  std::shared_ptr<Tally> survey = nullptr;
+};
+
+// Holds for this thread. Scopes nest, and may end in any order.
+class Scope {
+ public:
+  explicit Scope(Frame frame);
+  Scope(const Scope&) = delete;
+  Scope& operator=(const Scope&) = delete;
+  ~Scope();
+
+  // Changes how the rest of it is checked.
+  void turn_to(Reach reach, Stage stage) const;
+
+  // Null outside of any scope.
+  static const Frame* innermost();
+
+  // Whether an operator that runs now may have a frame. It takes no lock.
+  static bool may_apply();
+  // That frame: the innermost, or in a backward pass the one that recorded the running node.
+  static std::optional<Frame> current();
+
+ private:
+  uint64_t number_;
+};
+
+// The frame for a call of a module that has this guard.
+Frame frame_for_module(std::shared_ptr<Guard> guard);
+
+}  // namespace checknn::detail

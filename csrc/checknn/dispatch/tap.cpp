@@ -1,0 +1,220 @@
+#include "checknn/dispatch/tap.h"
+
+#include <ATen/core/grad_mode.h>
+#include <c10/util/ScopeExit.h>
+#include <fmt/format.h>
+
+#include "checknn/dispatch/history.h"
+#include "checknn/rules/composed.h"
+#include "checknn/rules/rerun.h"
+
+namespace checknn::detail {
+namespace {
+
+using torch::jit::Stack;
+
+// Compilers run operators on stand-ins that have no values.
+bool is_only_traced(c10::DispatchKeySet keys, Arguments arguments) {
+  return keys.has_backend(c10::BackendComponent::MetaBit) ||
+         std::ranges::any_of(arguments, [](const c10::IValue& argument) {
+           return argument.isDevice() && argument.toDevice().is_meta();
+         });
+}
+
+void count(const Frame& frame, Guard& guard, const Operator& op, CheckMethod method,
+           Arguments arguments, c10::ArrayRef<at::Tensor> results) {
+  int64_t values = 0;
+  for (const at::Tensor& result : results) {
+    values += result.defined() ? result.numel() : 0;
+  }
+  const bool multiplies = op.multiply_adds != nullptr && values > 0;
+  const int64_t multiply_adds = multiplies ? op.multiply_adds(arguments, results[0]) : 0;
+  for (Tally* tally : {&guard.monitor()._tally(), frame.survey.get()}) {
+    if (tally != nullptr) {
+      tally->add(op.name, method, values);
+      if (multiply_adds > 0) {
+        tally->add_multiply_adds(guard.name(), method, multiply_adds);
+      }
+    }
+  }
+}
+
+void run_hidden(const Operator& op, c10::DispatchKeySet keys, Stack& stack) {
+  const Visibility hidden(false);
+  op.run(keys, stack);
+}
+
+void run_vouched(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, Stack& stack) {
+  const Arguments given = op.arguments_on(stack);
+  const c10::SmallVector<c10::IValue, 12> arguments(given.begin(), op.multiply_adds ? given.end() : given.begin());
+  run_hidden(op, keys, stack);
+  Call::Tensors results;
+  for (const c10::IValue& value : torch::jit::last(stack, op.schema.returns().size())) {
+    for_each_tensor(value, [&](const at::Tensor& tensor) { results.push_back(tensor); });
+  }
+  count(frame, *frame.guard, op, frame.vouched_by, arguments, results);
+}
+
+// A check that cannot be made must not stop a program that PyTorch would run.
+CheckMethod check_or_explain(Call& call) {
+  std::string reason = "it is not ATen's own, or its results are out of reach";
+  try {
+    if (const CheckMethod method = check(call); method != CheckMethod::unchecked) {
+      return method;
+    }
+  } catch (const c10::Error& error) {
+    if (!call.has_run() || call.origin.has_fault) {
+      throw;
+    }
+    reason = printable(error.msg());
+  }
+  ++call.guard().counters().unchecked;
+  call.guard().monitor()._warn_once(fmt::format(
+      "cannot check {}: {}. It runs as in PyTorch and counts as unchecked.", printable(call.op.name), reason));
+  return CheckMethod::unchecked;
+}
+
+void run_in(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, Stack& stack) {
+  const bool checks = frame.reach == Reach::all;
+  const Unobserved unobserved;
+  Call call(op, keys, stack,
+            {frame.guard.get(), frame.stage, frame.has_weights && frame.stage == Stage::backward, checks},
+            unobserved.outside());
+  CheckMethod method = CheckMethod::unchecked;
+  if (checks) {
+    method = check_or_explain(call);
+  } else {
+    is_composed(op) ? call.run_open() : call.run();
+  }
+  note_for_composed(call);
+  if (is_composed(op)) {
+    return;
+  }
+  count(frame, call.guard(), op, method, call.arguments(), call.results());
+
+  const bool has_weights = op.multiply_adds != nullptr && call.reads_weights();
+  const bool is_backward = frame.stage == Stage::backward;
+  if (at::GradMode::is_enabled() && (is_backward || has_weights || &call.guard() != frame.guard.get())) {
+    note_latest_node({.guard = call.guard().shared_from_this(),
+                      .has_weights = has_weights && !is_backward,
+                      .outlasts = frame.outlasts});
+  }
+}
+
+class Tap final : public c10::OperatorKernel {
+ public:
+  explicit Tap(const Operator& op) : op_(op) {}
+
+  void operator()(const c10::OperatorHandle& handle, c10::DispatchKeySet keys, Stack* stack) const {
+    if (op_.is_withdrawn) {
+      handle.redispatchBoxed(keys & c10::DispatchKeySet(c10::DispatchKeySet::FULL_AFTER, c10::DispatchKey::BackendSelect), stack);
+    } else if (!Visibility::is_on() || (!op_.may_write() && !Scope::may_apply()) ||
+               is_only_traced(keys, op_.arguments_on(*stack))) {
+      op_.run(keys, *stack);
+    } else {
+      intercept(keys, *stack);
+    }
+  }
+
+ private:
+  void intercept(c10::DispatchKeySet keys, Stack& stack) const {
+    auto writes = op_.writes(op_.arguments_on(stack));
+    const auto others = std::ranges::remove_if(writes, [](const Write& w) { return !announce(w); });
+    writes.erase(others.begin(), others.end());
+    // Another thread may need the interpreter while it holds one of our locks.
+    const auto relock = c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
+
+    Edits edits;
+    for (const Write& write : writes) {
+      edits.open(write, op_.name);
+    }
+    const std::optional<Frame> frame = Scope::current();
+    if (!frame || frame->reach == Reach::none) {
+      run_hidden(op_, keys, stack);
+    } else if (frame->reach == Reach::vouched) {
+      run_vouched(*frame, op_, keys, stack);
+    } else {
+      run_in(*frame, op_, keys, stack);
+    }
+  }
+
+  const Operator& op_;
+};
+
+// The dispatcher tells us of operators while it holds its lock, so they wait here to be tapped.
+class Installer {
+ public:
+  static Installer& instance() {
+    static auto& installer = *new Installer;
+    return installer;
+  }
+
+  void catch_up() {
+    if (!has_news_.load(std::memory_order_acquire)) {
+      return;
+    }
+    const std::scoped_lock installing(installing_);
+    std::unique_lock lock(mutex_);
+    const auto names = std::exchange(news_, {});
+    lock.unlock();
+    // Replacing a factory's kernel is worth a warning, to anyone who does not call it afterwards.
+    Silence silence;
+    const c10::WarningUtils::WarningHandlerGuard no_warnings(&silence);
+    for (const c10::OperatorName& name : names) {
+      install(name);
+    }
+    lock.lock();
+    has_news_ = !news_.empty();
+  }
+
+ private:
+  struct Listener final : c10::OpRegistrationListener {
+    explicit Listener(Installer& owner) : owner(owner) {}
+
+    void onOperatorRegistered(const c10::OperatorHandle& handle) override {
+      const std::scoped_lock lock(owner.mutex_);
+      owner.news_.push_back(handle.operator_name());
+      owner.has_news_ = true;
+    }
+    void onOperatorDeregistered(const c10::OperatorHandle& handle) override {
+      const std::scoped_lock lock(owner.mutex_);
+      if (const auto found = owner.operators_.find(handle.operator_name()); found != owner.operators_.end()) {
+        found->second->is_withdrawn = true;
+      }
+    }
+
+    Installer& owner;
+  };
+
+  Installer() : listening_(c10::Dispatcher::singleton().addRegistrationListener(std::make_unique<Listener>(*this))) {}
+
+  void install(const c10::OperatorName& name) {
+    auto& dispatcher = c10::Dispatcher::singleton();
+    registrations_.erase(name);
+    const auto handle = dispatcher.findSchema(name);
+    const Operator* op = handle ? Operator::make(*handle) : nullptr;
+    if (op == nullptr) {
+      return;
+    }
+    auto kernel = c10::BoxedKernel::makeFromFunctor(std::make_unique<Tap>(*op));
+    registrations_.emplace(name, dispatcher.registerImpl(name, c10::DispatchKey::BackendSelect,
+                                                         c10::KernelFunction::makeFromBoxedKernel(std::move(kernel)),
+                                                         std::nullopt, nullptr, "checknn's tap"));
+    const std::scoped_lock lock(mutex_);
+    operators_[name] = op;
+  }
+
+  std::atomic<bool> has_news_ = false;
+  std::mutex mutex_;
+  std::vector<c10::OperatorName> news_;
+  std::unordered_map<c10::OperatorName, const Operator*> operators_;
+  std::mutex installing_;
+  std::unordered_map<c10::OperatorName, c10::RegistrationHandleRAII> registrations_;
+  c10::RegistrationHandleRAII listening_;
+};
+
+}  // namespace
+
+void install_tap() { Installer::instance().catch_up(); }
+
+}  // namespace checknn::detail

@@ -1,0 +1,42 @@
+#include "checknn/memory/writes.h"
+
+namespace checknn::detail {
+
+bool announce(const Write& write) {
+  // Through the tensor itself, a write to one element moves its version, which is notice enough.
+  if (!write.is_single) {
+    count_edit(write.target);
+  }
+  return may_be_held(write.target);
+}
+
+void Edits::open(const Write& write, std::string_view op) {
+  const at::Tensor& target = write.target;
+  for (Holder& holder : holders_of(target)) {
+    const at::Tensor& whole = holder.whole;
+    const bool is_open = Identity(whole).shares_versions(target);
+    const bool is_upset = c10::toUnderlying(target.scalar_type()) != whole.scalar_type() ||
+                          (write.is_single && !is_open && whole.numel() > 1);
+    if (is_upset || !holder.stored->follows_writes()) {
+      continue;
+    }
+    if (!whole.is_cpu()) {  // Hashing would stall the device. Its next use takes the checksums.
+      holder.stored->outdate();
+      continue;
+    }
+    const Span span = span_of(target);
+    if (!write.overwrites || target.numel() < whole.numel()) {
+      auto outcome = holder.stored->before_write(whole, span, holder.guard->repairs());
+      holder.guard->resolve(outcome, op);
+    }
+    open_.push_back({std::move(holder), span, is_open});
+  }
+}
+
+Edits::~Edits() {
+  for (const Open& edit : open_) {
+    edit.holder.stored->after_write(edit.span, edit.will_be_announced);
+  }
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <map>
+#include <mutex>
+#include <string>
+#include <string_view>
+#include <unordered_map>
+
+namespace checknn {
+
+/// How an operator's results are checked.
+enum class CheckMethod : uint8_t {
+  parity,      ///< Against parities of its operands.
+  recomputed,  ///< Against checknn's own kernel.
+  rerun,       ///< Against a second run.
+  unchecked,
+};
+
+std::string_view to_string(CheckMethod method);
+
+struct OperatorCoverage {
+  int64_t calls = 0;
+  int64_t values = 0;     ///< That it wrote.
+  int64_t unchecked = 0;  ///< Those of them that were not checked.
+  CheckMethod method = CheckMethod::unchecked;  ///< For most of them.
+};
+
+/// Multiply-adds in one module, without those of its children.
+struct ModuleCoverage {
+  int64_t checked = 0;
+  int64_t unchecked = 0;
+};
+
+/// What ran, and how it was checked.
+struct Coverage {
+  /// The entry for compiled code, whose own kernels can be neither checked nor measured.
+  static constexpr std::string_view kCompiled = "torch.compile";
+
+  std::map<std::string, OperatorCoverage> operators;
+  std::map<std::string, ModuleCoverage> modules;
+
+  /// The checked share of the values that operators wrote, or 0 if there were none.
+  double values() const;
+  /// The same for multiply-adds.
+  double fraction() const;
+};
+
+namespace detail {
+
+// Gathers a Coverage. Safe to share among threads.
+class Tally {
+ public:
+  // The operator's name must last for ever.
+  void add(std::string_view op, CheckMethod method, int64_t values);
+  void add_multiply_adds(const std::string& module, CheckMethod method, int64_t count);
+  Coverage read() const;
+
+ private:
+  struct Counts {
+    std::array<int64_t, 4> calls;  // By method.
+    std::array<int64_t, 4> values;
+  };
+
+  mutable std::mutex mutex_;
+  std::unordered_map<std::string_view, Counts> operators_;
+  std::unordered_map<std::string, ModuleCoverage> modules_;
+};
+
+}  // namespace detail
+}  // namespace checknn

@@ -1,0 +1,17 @@
+#include "checknn/nn/checking.h"
+
+#include "checknn/dispatch/scope.h"
+
+namespace checknn {
+
+Checking::Checking(std::shared_ptr<Monitor> monitor)
+    : monitor_(monitor ? std::move(monitor) : std::make_shared<Monitor>()),
+      scope_(std::make_unique<detail::Scope>(
+          detail::Frame{.guard = detail::Guard::make(detail::kBlockName, {}, monitor_)})) {}
+
+Checking::Checking(Monitor& monitor)
+    : Checking(std::shared_ptr<Monitor>(&monitor, [](Monitor* /*borrowed*/) {})) {}
+
+Checking::~Checking() = default;
+
+}  // namespace checknn

@@ -1,0 +1,113 @@
+#pragma once
+
+#include "checknn/memory/weights.h"
+#include "checknn/rules/replay.h"
+#include "checknn/rules/settle.h"
+#include "checknn/rules/stand_ins.h"
+
+namespace checknn::detail {
+
+// On whose behalf an operator runs.
+struct Caller {
+  Guard* guard;
+  Stage stage = Stage::forward;
+  // In a backward pass: the forward operator multiplied by a weight.
+  bool had_weights = false;
+  // Otherwise the call is only counted, and shown to the seam.
+  bool checks = true;
+};
+
+// Drops warnings, such as those that a first run has given already.
+class Silence final : public c10::WarningHandler {
+  void process(const c10::Warning& /*warning*/) override {}
+};
+
+// One call of an operator, as a rule sees it. It lives under an Unobserved.
+class Call {
+ public:
+  using Tensors = c10::SmallVector<at::Tensor, 3>;
+
+  // `outside` is the state in which the operator was called.
+  Call(const Operator& op, c10::DispatchKeySet keys, torch::jit::Stack& stack, const Caller& caller,
+       c10::impl::LocalDispatchKeySet outside);
+  Call(const Call&) = delete;
+  Call& operator=(const Call&) = delete;
+
+  // The arguments as they were before the run, even those that it writes. A name that the overload
+  // does not have gives None.
+  Arguments arguments() const { return before_.arguments; }
+  const c10::IValue& argument(size_t index) const { return before_.arguments.at(index); }
+  const c10::IValue& argument(std::string_view name) const;
+  // Undefined for None. A number becomes a tensor without dimensions.
+  template <class Key>
+  at::Tensor tensor(Key key) const {
+    return as_tensor(argument(key));
+  }
+  double number(std::string_view name, double otherwise) const;
+
+  // Whether all operands, and any results, are real tensors that we can read and none overlaps.
+  bool is_plain() const;
+  // The same, and they are on the CPU.
+  bool is_plain_on_cpu() const;
+
+  // `run` verifies every stored operand. Before it, a rule may take one over, to guard it by its
+  // kept parities, or say which parts of it will be read.
+  Weights::Member take_over(size_t index);
+  bool is_stored(size_t index) const;
+  void reads_only(size_t index, std::vector<Span> parts);
+  // Before the run: calls a result something other than "output", in this stage.
+  void label(size_t index, Stage stage, std::string_view name);
+
+  // Runs the operator, unless it has run, and passes its results through the seam.
+  void run();
+  // Instead: leaves the operators that it calls to be checked one by one.
+  void run_open();
+  bool has_run() const { return has_run_; }
+
+  // What it returned, and then whatever else it wrote.
+  const Tensors& results() const { return results_; }
+  Result result(size_t index = 0);
+  bool has_hidden_results() const { return has_hidden_results_; }
+
+  // These change nothing that the first run left.
+  Tensors run_again();
+  Tensors run_on(torch::jit::Stack arguments);
+
+  const Replay& replay() const { return replay_; }
+  Guard& guard() const { return *caller.guard; }
+  bool reads_weights() const { return !stored_.empty(); }
+
+  const Operator& op;
+  Caller caller;
+  Origin origin;
+
+ private:
+  struct StoredOperand {
+    size_t index;
+    at::Tensor part;
+    Holder holder;
+    std::vector<Span> parts_read = {};
+    bool needs_verifying = true;
+  };
+
+  static at::Tensor as_tensor(const c10::IValue& value);
+  void find_stored_operands(Arguments originals);
+  Tensors execute(torch::jit::Stack& stack, bool open);
+  Place place_of(size_t index) const;
+  void pass_through_seam(const Tensors& results, bool is_repeat) const;
+
+  c10::DispatchKeySet keys_;
+  torch::jit::Stack& stack_;
+  c10::impl::LocalDispatchKeySet outside_;
+  StandIns before_;
+  Tensors operands_;
+  c10::SmallVector<StoredOperand, 2> stored_;
+  c10::SmallVector<Place, 1> labels_;
+  Replay replay_;
+  Tensors results_;
+  bool has_run_ = false;
+  bool has_hidden_results_ = false;
+  bool has_unusual_results_ = false;
+};
+
+}  // namespace checknn::detail

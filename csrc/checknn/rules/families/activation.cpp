@@ -1,0 +1,32 @@
+// The activations that the checked modules have, and their gradients, by the same series.
+
+#include "checknn/rules/activations.h"
+#include "checknn/rules/recompute.h"
+
+namespace checknn::detail::rules {
+
+CheckMethod activation(Call& call) {
+  constexpr std::string_view kBackward = "_backward";
+  std::string name = call.op.family;
+  const bool is_gradient = name.ends_with(kBackward);
+  name.resize(name.size() - (is_gradient ? kBackward.size() : 0));
+  if (const auto& form = call.argument("approximate"); form.isString() && form.toStringView() == "tanh") {
+    name += "_tanh";
+  }
+  if (!gives_floats(call) || call.number("threshold", 0) != 0) {
+    return rerun(call);
+  }
+  const at::Tensor x = call.tensor(is_gradient ? 1 : 0);
+  const at::Tensor factor = is_gradient ? call.tensor(0) : at::Tensor();
+  const auto is_like_result = [&result = call.results()[0]](const at::Tensor& operand) {
+    return operand.sizes() == result.sizes() && operand.scalar_type() == result.scalar_type();
+  };
+  if (!is_like_result(x) || (is_gradient && !is_like_result(factor))) {
+    return rerun(call);
+  }
+  const auto& definition = *find_activation(name == "threshold" ? "relu" : name, Method::taylor);
+  check_elementwise(call.result(), {is_gradient ? definition.slope : definition.value, x, factor});
+  return CheckMethod::recomputed;
+}
+
+}  // namespace checknn::detail::rules

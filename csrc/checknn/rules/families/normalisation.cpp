@@ -1,0 +1,209 @@
+// Layer, batch and group norms. They differ only in how their tensors are viewed.
+
+#include <ATen/ATen.h>
+
+#include "checknn/rules/recompute.h"
+
+namespace checknn::detail::rules {
+namespace {
+
+// Tensors that broadcast to the input, and the axes along which it is normalised.
+struct Normalised {
+  at::Tensor x;
+  at::Tensor weight;
+  at::DimVector axes;
+  at::DimVector weight_axes;  // Those along which the weight is broadcast.
+
+  double count() const {
+    double terms = 1;
+    for (const int64_t axis : axes) {
+      terms *= static_cast<double>(x.size(axis));
+    }
+    return terms;
+  }
+
+  // Views a tensor in the shape that is left by summing along these axes.
+  at::Tensor left_by(const at::DimVector& summed, const at::Tensor& tensor) const {
+    at::DimVector shape(x.sizes());
+    for (const int64_t axis : summed) {
+      shape[axis] = 1;
+    }
+    return tensor.defined() ? tensor.reshape(shape) : tensor;
+  }
+  at::Tensor as_parameter(const at::Tensor& tensor) const { return left_by(weight_axes, tensor); }
+  at::Tensor as_statistic(const at::Tensor& tensor) const { return left_by(axes, tensor); }
+};
+
+at::DimVector axes_from(int64_t first, int64_t end, at::DimVector axes = {}) {
+  for (int64_t axis = first; axis < end; ++axis) {
+    axes.push_back(axis);
+  }
+  return axes;
+}
+
+Normalised normalised(const Call& call, at::Tensor x, at::DimVector axes, at::DimVector weight_axes) {
+  Normalised norm{std::move(x), {}, std::move(axes), std::move(weight_axes)};
+  norm.weight = or_else(norm.as_parameter(call.tensor("weight")), 1);
+  return norm;
+}
+
+Normalised by_layer(const Call& call) {
+  const at::Tensor x = call.tensor("input");
+  const int64_t first = x.dim() - std::ssize(call.argument("normalized_shape").toListRef());
+  return normalised(call, x, axes_from(first, x.dim()), axes_from(0, first));
+}
+
+Normalised by_channel(const Call& call) {
+  const at::Tensor x = call.tensor("input");
+  return normalised(call, x, axes_from(2, x.dim(), {0}), axes_from(2, x.dim(), {0}));
+}
+
+Normalised by_group(const Call& call) {
+  const at::Tensor x = call.tensor("input").unflatten(1, {call.argument("group").toInt(), -1});
+  return normalised(call, x, axes_from(2, x.dim()), axes_from(3, x.dim(), {0}));
+}
+
+struct Moments {
+  Estimate mean;
+  Estimate variance;
+  Estimate scale;  // 1/√(variance + eps)
+};
+
+Moments moments_of(const Working& working, const Normalised& norm, double eps) {
+  const double n = norm.count();
+  Moments moments;
+  moments.mean = working.evaluate(formula([=](auto total) { return total / n; }, working.sum(just(norm.x), norm.axes)));
+  const auto deviation = [](auto x, auto mean) {
+    const decltype(x) d{x.value - mean.value};  // To first order, the mean's own error cancels.
+    return d * d;
+  };
+  // Some kernels take E[x²] − mean² in one pass, which may leave nothing of the variance.
+  const double one_pass = working.is_worst_case ? 3 * working.growth(std::llround(n)) : 0;
+  moments.variance = working.evaluate(formula(
+      [=](auto squares, auto mean) {
+        auto variance = squares / n;
+        variance.size += one_pass * mean.value * mean.value + 4 * std::abs(mean.value) * std::sqrt(variance.value);
+        return variance;
+      },
+      working.sum(formula(deviation, norm.x, moments.mean.values), norm.axes), moments.mean));
+  const double tolerance = working.is_worst_case ? 4 * working.allowance.per_size : 0;
+  moments.scale = working.evaluate(formula(
+      [=](auto variance) {
+        auto scale = 1.0 / sqrt(variance + eps);
+        scale.size = tolerance * variance.size > variance.value + eps ? INFINITY : scale.size;
+        return scale;
+      },
+      moments.variance));
+  return moments;
+}
+
+template <class Mean>
+Expression output_of(const Call& call, const Normalised& norm, const Mean& mean, const Estimate& scale) {
+  return formula([](auto x, auto mean, auto scale, auto w, auto b) { return (x - mean) * scale * w + b; },
+                 norm.x, mean, scale, norm.weight, or_else(norm.as_parameter(call.tensor("bias")), 0));
+}
+
+CheckMethod normalise(Call& call, Normalised (*view)(const Call&), Rounding rounding) {
+  if (!gives_floats(call) || call.tensor("input").numel() == 0) {
+    return rerun(call);
+  }
+  const Normalised norm = view(call);
+  return recompute(call, rounding, [&](const Working& working) {
+    const auto [mean, variance, scale] = moments_of(working, norm, call.number("eps", 0));
+    Formulas formulas{output_of(call, norm, mean, scale), just(mean), just(scale)};
+    const auto follow = [&](std::string_view name, const Estimate& now, double factor) {
+      if (const at::Tensor running = call.tensor(name); running.defined()) {
+        formulas.push_back(formula(
+            [=, rate = call.number("momentum", 0)](auto old, auto now) { return old * (1 - rate) + now * (rate * factor); },
+            norm.as_statistic(running), now));
+      }
+    };
+    follow("running_mean", mean, 1);
+    follow("running_var", variance, norm.count() / (norm.count() - 1));
+    return formulas;
+  });
+}
+
+Estimate running_scale(const Call& call, const Working& working, const Normalised& norm) {
+  return working.evaluate(formula([eps = call.number("eps", 0)](auto variance) { return 1.0 / sqrt(variance + eps); },
+                                  norm.as_statistic(call.tensor("running_var"))));
+}
+
+// With x̂ the normalised input and g = δ·weight: scale·(g − mean(g) − x̂·mean(g·x̂)). The means drop
+// out if the statistics are not the input's own.
+Formulas gradients_of(const Call& call, const Working& working, const Normalised& norm,
+                      const at::Tensor& mean, const Estimate& scale, bool has_own_statistics) {
+  const at::Tensor grad = call.tensor("grad_out").view(norm.x.sizes());
+  const auto wanted = call.argument("output_mask").toBoolList();
+  const auto correlation = [&](const at::Tensor& weight, at::IntArrayRef axes) {
+    return working.sum(formula([](auto grad, auto w, auto x, auto mean, auto scale) { return grad * w * ((x - mean) * scale); },
+                               grad, weight, norm.x, mean, scale), axes);
+  };
+  Formulas formulas(3);
+  if (wanted[0] && has_own_statistics) {
+    const auto input_gradient = [share = 1 / norm.count()](auto grad, auto w, auto x, auto mean, auto scale, auto total, auto along) {
+      return scale * (grad * w - (total + (x - mean) * scale * along) * share);
+    };
+    const auto weighted = formula([](auto grad, auto w) { return grad * w; }, grad, norm.weight);
+    formulas[0] = formula(input_gradient, grad, norm.weight, norm.x, mean, scale,
+                          working.sum(weighted, norm.axes), correlation(norm.weight, norm.axes));
+  } else if (wanted[0]) {
+    formulas[0] = formula([](auto grad, auto w, auto scale) { return grad * w * scale; }, grad, norm.weight, scale);
+  }
+  if (wanted[1]) {
+    formulas[1] = just(correlation(or_else({}, 1), norm.weight_axes));
+  }
+  if (wanted[2]) {
+    formulas[2] = just(working.sum(just(grad), norm.weight_axes));
+  }
+  return formulas;
+}
+
+CheckMethod differentiate(Call& call, Normalised (*view)(const Call&), std::string_view mean_name,
+                          std::string_view scale_name) {
+  if (!gives_floats(call) || call.tensor("input").numel() == 0) {
+    return rerun(call);
+  }
+  const Normalised norm = view(call);
+  const bool has_own_statistics = !scale_name.empty();
+  return recompute(call, Rounding::even_its_sums, [&](const Working& working) {
+    const Estimate scale = has_own_statistics ? working.evaluate(just(norm.as_statistic(call.tensor(scale_name))))
+                                              : running_scale(call, working, norm);
+    return gradients_of(call, working, norm, norm.as_statistic(call.tensor(mean_name)), scale, has_own_statistics);
+  });
+}
+
+}  // namespace
+
+CheckMethod layer_norm(Call& call) { return normalise(call, by_layer, Rounding::once); }
+CheckMethod group_norm(Call& call) { return normalise(call, by_group, Rounding::on_the_way); }
+
+CheckMethod batch_norm(Call& call) {
+  if (const c10::IValue& training = call.argument("training"); training.isBool() && training.toBool()) {
+    return normalise(call, by_channel, Rounding::on_the_way);
+  }
+  if (!gives_floats(call) || !call.tensor("running_var").defined()) {
+    return rerun(call);
+  }
+  const Normalised norm = by_channel(call);
+  // Only the kernel for dense inputs works in float32 throughout.
+  const bool rounds_once = norm.x.is_contiguous(norm.x.suggest_memory_format());
+  return recompute(call, rounds_once ? Rounding::once : Rounding::on_the_way, [&](const Working& working) {
+    const at::Tensor mean = norm.as_statistic(call.tensor("running_mean"));
+    Formulas formulas{output_of(call, norm, mean, running_scale(call, working, norm)), {}, {}};
+    if (call.results().size() > formulas.size()) {  // Its schema says that it writes these.
+      formulas.append({just(mean), just(norm.as_statistic(call.tensor("running_var")))});
+    }
+    return formulas;
+  });
+}
+
+CheckMethod layer_norm_gradients(Call& call) { return differentiate(call, by_layer, "mean", "rstd"); }
+CheckMethod group_norm_gradients(Call& call) { return differentiate(call, by_group, "mean", "rstd"); }
+
+CheckMethod batch_norm_gradients(Call& call) {
+  return call.argument("train").toBool() ? differentiate(call, by_channel, "save_mean", "save_invstd")
+                                         : differentiate(call, by_channel, "running_mean", {});
+}
+
+}  // namespace checknn::detail::rules

@@ -1,0 +1,159 @@
+#include "checknn/rules/operator.h"
+
+#include "checknn/rules/replay.h"
+
+namespace checknn::detail {
+namespace {
+
+constexpr std::string_view kAten = "aten::";
+
+std::string family_of(std::string_view name) {
+  name.remove_prefix(name.starts_with(kAten) ? kAten.size() : 0);
+  name.remove_suffix(name.ends_with('_') && !name.ends_with("__") ? 1 : 0);
+  return std::string(name);
+}
+
+bool is_written(const c10::Argument& argument) {
+  return argument.alias_info() != nullptr && argument.alias_info()->isWrite();
+}
+
+bool holds_tensors(const c10::Argument& argument) {
+  return argument.type()->str().find("Tensor") != std::string::npos;
+}
+
+// Operators that only allocate, view or rearrange, and whose schemas do not show it.
+bool writes_no_values(std::string_view family) {
+  return family.find("empty") != std::string_view::npos || family.starts_with("_sparse_coo_") ||
+         family.starts_with("sparse_resize") || family.starts_with("unsafe_split") ||
+         family.ends_with("_tensor_unsafe") ||
+         is_among(family, {"_unsafe_view", "lift", "_lazy_clone", "resize", "resize_as",
+                           "resize_as_sparse", "_resize_output", "record_stream", "_coalesced",
+                           "from_file", "_efficientzerotensor", "_make_dep_token", "set",
+                           "_sparse_compressed_tensor_with_dims", "_cudnn_init_dropout_state",
+                           "_cudnn_rnn_flatten_weight"});
+}
+
+bool computes(const c10::OperatorHandle& handle) {
+  const c10::FunctionSchema& schema = handle.schema();
+  const std::string& name = schema.name();
+  const bool is_composite =
+      handle.hasKernelForDispatchKey(c10::DispatchKey::CompositeImplicitAutograd) &&
+      !handle.hasKernelForDispatchKey(c10::DispatchKey::CPU);
+  const bool is_view = std::ranges::any_of(schema.returns(), [](const c10::Argument& result) {
+    return result.alias_info() != nullptr && !is_written(result);
+  });
+  const bool has_results = std::ranges::any_of(schema.returns(), holds_tensors) ||
+                           std::ranges::any_of(schema.arguments(), is_written);
+  if (is_composite || is_view || schema.is_vararg() || schema.is_varret()) {
+    return false;
+  }
+  if (name.starts_with(kAten)) {
+    return has_results && !handle.hasTag(at::Tag::inplace_view) &&
+           !writes_no_values(family_of(name));
+  }
+  return (has_results || name.starts_with("c10d::")) &&
+         std::ranges::any_of(schema.arguments(), holds_tensors) &&
+         !handle.hasKernelForDispatchKey(c10::DispatchKey::BackendSelect) &&
+         !is_among(name.substr(0, name.find(':')), {"checknn", "profiler", "prims", "inductor"});
+}
+
+// Whether x[i, j] = value names one element by tensors.
+bool puts_one_element(Arguments arguments) {
+  const auto indices = arguments[1].toListRef();
+  return std::ssize(indices) == arguments[0].toTensor().dim() &&
+         std::ranges::all_of(indices, [](const c10::IValue& index) {
+           return index.isTensor() && index.toTensor().defined() && index.toTensor().numel() == 1;
+         });
+}
+
+}  // namespace
+
+const Operator* Operator::make(const c10::OperatorHandle& handle) {
+  return handle.hasSchema() && computes(handle) ? new Operator(handle) : nullptr;
+}
+
+Operator::Operator(const c10::OperatorHandle& handle)
+    : handle(handle),
+      schema(handle.schema()),
+      name(schema.name()),
+      family(family_of(name)),
+      is_random(handle.hasTag(at::Tag::nondeterministic_seeded) ||
+                schema.argumentIndexWithName("generator")),
+      rule(rule_for(family)),
+      multiply_adds(multiply_adds_for(family)),
+      generator_(schema.argumentIndexWithName("generator")),
+      overwrites_all_(is_among(family, {"copy", "fill", "zero", "uniform", "normal", "random",
+                                        "bernoulli", "_foreach_copy", "_foreach_zero"})) {
+  // These update running statistics, though their schemas do not say so.
+  const bool keeps_statistics = is_among(family, {"native_batch_norm", "batch_norm_update_stats",
+                                                  "cudnn_batch_norm", "miopen_batch_norm"});
+  for (size_t i = 0; i < schema.arguments().size(); ++i) {
+    const c10::Argument& argument = schema.arguments()[i];
+    if (is_written(argument) || (keeps_statistics && argument.name().starts_with("running_"))) {
+      written_.push_back(i);
+    }
+  }
+  if (keeps_statistics) {
+    written_only_if_ = schema.argumentIndexWithName("training");
+  }
+  // A collective's first argument is its destination, and is not marked either.
+  if (name.starts_with("c10d::") && name != "c10d::send" && written_.empty()) {
+    written_.push_back(0);
+  }
+  if (handle.hasKernelForDispatchKey(c10::DispatchKey::BackendSelect)) {
+    factory_ = handle.getComputedKernelForDispatchKey(c10::DispatchKey::BackendSelect);
+  }
+}
+
+void Operator::run(c10::DispatchKeySet keys, torch::jit::Stack& stack) const {
+  constexpr c10::DispatchKeySet kBelow(c10::DispatchKeySet::FULL_AFTER,
+                                       c10::DispatchKey::BackendSelect);
+  if (is_random) {
+    const size_t first = stack.size() - schema.arguments().size();
+    Replay::intercept(arguments_on(stack), generator_ ? &stack[first + *generator_] : nullptr);
+  }
+  if (factory_) {
+    factory_->callBoxed(handle, keys, &stack);
+  } else {
+    handle.redispatchBoxed(keys & kBelow, &stack);
+  }
+}
+
+bool Operator::writes(size_t argument, Arguments arguments) const {
+  return std::ranges::find(written_, argument) != written_.end() &&
+         (!written_only_if_ || arguments[*written_only_if_].toBool() || overwrites(argument));
+}
+
+bool Operator::overwrites(size_t argument) const {
+  return overwrites_all_ || schema.arguments()[argument].is_out();
+}
+
+c10::SmallVector<Write, 1> Operator::writes(Arguments arguments) const {
+  c10::SmallVector<Write, 1> all;
+  for (const size_t i : written_) {
+    for_each_tensor(arguments[i], [&](const at::Tensor& target) {
+      if (target.defined() && is_readable(target) && writes(i, arguments)) {
+        const bool puts = is_among(family, {"index_put", "_index_put_impl"});
+        all.push_back({target, overwrites(i), puts ? puts_one_element(arguments) : target.numel() == 1});
+      }
+    });
+  }
+  return all;
+}
+
+c10::IValue map_tensors(const c10::IValue& value,
+                        c10::function_ref<at::Tensor(const at::Tensor&)> replace) {
+  if (value.isTensor()) {
+    return value.toTensor().defined() ? replace(value.toTensor()) : value.toTensor();
+  }
+  if (!value.isList() || value.isIntList()) {
+    return value;
+  }
+  c10::impl::GenericList list(value.toList().elementType());
+  for (const c10::IValue& item : value.toListRef()) {
+    list.push_back(map_tensors(item, replace));
+  }
+  return list;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,85 @@
+#pragma once
+
+#include <ATen/core/dispatch/Dispatcher.h>
+
+#include "checknn/memory/writes.h"
+#include "checknn/monitor/coverage.h"
+
+namespace checknn::detail {
+
+class Call;
+using Arguments = c10::ArrayRef<c10::IValue>;
+
+// Runs a call and checks its results. Says how.
+using Rule = CheckMethod(Call&);
+
+// The rule for an operator's family, from the table.
+Rule* rule_for(std::string_view family);
+
+// Zero for an operator that multiplies no matrices.
+using MultiplyAdds = int64_t(Arguments arguments, const at::Tensor& result);
+MultiplyAdds* multiply_adds_for(std::string_view family);
+
+// What we know of one overload of an operator, mostly from its schema. It lives for ever.
+class Operator {
+ public:
+  // Null unless the operator computes values with a kernel of its own.
+  static const Operator* make(const c10::OperatorHandle& handle);
+
+  // Runs the kernels below the tap.
+  void run(c10::DispatchKeySet keys, torch::jit::Stack& stack) const;
+
+  Arguments arguments_on(const torch::jit::Stack& stack) const {
+    return Arguments(stack).slice(stack.size() - schema.arguments().size());
+  }
+  bool may_write() const { return !written_.empty(); }
+  bool writes(size_t argument, Arguments arguments) const;
+  c10::SmallVector<Write, 1> writes(Arguments arguments) const;
+  // Whether what a written argument held makes no difference.
+  bool overwrites(size_t argument) const;
+
+  const c10::OperatorHandle handle;
+  const c10::FunctionSchema schema;
+  const std::string name;    // Such as "aten::add_".
+  const std::string family;  // Such as "add". Other namespaces than aten's stay in it.
+  const bool is_random;
+  Rule* const rule;
+  MultiplyAdds* const multiply_adds;  // May be null.
+
+  // It has been seen to leave parts of its results unwritten.
+  mutable std::atomic<bool> leaves_gaps = false;
+  // Its library has been unloaded, so its name may now mean something else.
+  mutable std::atomic<bool> is_withdrawn = false;
+
+ private:
+  explicit Operator(const c10::OperatorHandle& handle);
+
+  c10::SmallVector<size_t, 2> written_;
+  std::optional<size_t> written_only_if_;
+  std::optional<size_t> generator_;
+  bool overwrites_all_;
+  // Factories choose their device in a kernel at the tap's own key, which we must still call.
+  std::optional<c10::SafeKernelFunction> factory_;
+};
+
+// Calls `visit` with each tensor in an argument or a result, the undefined ones too.
+template <class Visit>
+void for_each_tensor(const c10::IValue& value, const Visit& visit) {
+  if (value.isTensor()) {
+    visit(value.toTensor());
+  } else if (value.isList() && !value.isIntList()) {
+    for (const c10::IValue& item : value.toListRef()) {
+      for_each_tensor(item, visit);
+    }
+  }
+}
+
+// A copy of an argument with each defined tensor replaced.
+c10::IValue map_tensors(const c10::IValue& value,
+                        c10::function_ref<at::Tensor(const at::Tensor&)> replace);
+
+inline bool is_among(std::string_view name, std::initializer_list<std::string_view> names) {
+  return std::ranges::find(names, name) != names.end();
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,15 @@
+#pragma once
+
+// The rule for every operator that has no other: run it twice.
+
+#include "checknn/rules/call.h"
+
+namespace checknn::detail {
+
+CheckMethod rerun(Call& call);
+
+// Checks a call by its operator's rule. What that cannot judge, such as a row with a NaN among its
+// operands, gets a second run.
+CheckMethod check(Call& call);
+
+}  // namespace checknn::detail

@@ -1,0 +1,81 @@
+// Which rule checks which operator. A name covers every overload, and the in-place form too. To add
+// a rule, write a file in families/ and a line here.
+
+#include "checknn/rules/rerun.h"
+
+namespace checknn::detail {
+
+namespace rules {
+Rule product, grouped_product, convolution, convolution_gradients, attention, attention_gradients;
+Rule activation, arithmetic, power, selection, sum, softmax, softmax_gradient;
+Rule layer_norm, layer_norm_gradients, batch_norm, batch_norm_gradients, group_norm,
+    group_norm_gradients;
+Rule max_pool, max_pool_gradient, average_pool, likelihood_loss, squared_loss;
+Rule copy, constant, concatenation, padding, lookup, index, embedding_bag, embedding_gradient;
+Rule composed, foreign;
+}  // namespace rules
+
+Rule* rule_for(std::string_view family) {
+  using namespace rules;
+  static const std::initializer_list<std::pair<Rule*, std::vector<std::string_view>>> table{
+      // By parity.
+      {product, {"mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot"}},
+      {grouped_product, {"_grouped_mm"}},
+      {convolution, {"convolution", "_convolution"}},
+      {convolution_gradients, {"convolution_backward"}},
+      {attention, {"_scaled_dot_product_flash_attention_for_cpu"}},
+      {attention_gradients, {"_scaled_dot_product_flash_attention_for_cpu_backward"}},
+
+      // Recomputed by our own kernels.
+      {activation,
+       {"tanh", "sigmoid", "relu", "gelu", "silu", "tanh_backward", "sigmoid_backward",
+        "threshold_backward", "gelu_backward", "silu_backward"}},
+      {arithmetic,
+       {"add", "sub", "rsub", "mul", "div", "neg", "abs", "reciprocal", "addcmul", "addcdiv", "lerp",
+        "native_dropout_backward"}},
+      {power, {"pow", "sqrt", "rsqrt", "exp", "log", "sin", "cos", "erf"}},
+      {selection,
+       {"where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max", "hardtanh",
+        "leaky_relu", "hardsigmoid", "hardswish"}},
+      {rules::sum, {"sum", "mean"}},
+      {softmax, {"_softmax", "_safe_softmax", "_log_softmax"}},
+      {softmax_gradient, {"_softmax_backward_data", "_log_softmax_backward_data"}},
+      {layer_norm, {"native_layer_norm"}},
+      {layer_norm_gradients, {"native_layer_norm_backward"}},
+      {batch_norm,
+       {"native_batch_norm", "_native_batch_norm_legit", "_native_batch_norm_legit_no_training"}},
+      {batch_norm_gradients, {"native_batch_norm_backward"}},
+      {group_norm, {"native_group_norm"}},
+      {group_norm_gradients, {"native_group_norm_backward"}},
+      {max_pool, {"max_pool2d_with_indices"}},
+      {max_pool_gradient, {"max_pool2d_with_indices_backward"}},
+      {average_pool,
+       {"avg_pool2d", "avg_pool2d_backward", "_adaptive_avg_pool2d",
+        "_adaptive_avg_pool2d_backward"}},
+      {likelihood_loss, {"nll_loss_forward", "nll_loss_backward"}},
+      {squared_loss, {"mse_loss", "mse_loss_backward"}},
+      {embedding_gradient, {"embedding_dense_backward"}},
+
+      // Compared exactly with their sources.
+      {copy, {"copy", "clone", "_to_copy"}},
+      {constant,
+       {"fill", "zero", "zeros", "zeros_like", "new_zeros", "ones", "ones_like", "new_ones", "full",
+        "full_like", "new_full"}},
+      {concatenation, {"cat", "stack"}},
+      {padding, {"constant_pad_nd", "slice_backward", "select_backward"}},
+      {lookup, {"embedding", "index_select", "gather"}},
+      {rules::index, {"index"}},
+
+      {embedding_bag, {"_embedding_bag", "_embedding_bag_forward_only"}},
+      {composed, {"_transformer_encoder_layer_fwd", "_native_multi_head_attention"}},
+      // Every other operator of ATen's runs twice.
+  };
+  for (const auto& [rule, families] : table) {
+    if (std::ranges::find(families, family) != families.end()) {
+      return rule;
+    }
+  }
+  return family.find("::") == std::string_view::npos ? rerun : foreign;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,121 @@
+"""Checks any code, for the length of a block."""
+
+import contextlib
+import weakref
+from typing import Any
+
+from torch import nn
+
+from .. import _C
+from .._C import Monitor
+from .._calls import Call, bind_call, thread, watch_calls
+from .._guard import Guard, find_guard, require_optional
+from .._layers.convert import is_for_products
+from .._layers.parameters import own_tensors, require_module
+from .settings import Policy, configure
+
+
+class Block:
+    """A scope, and guards for the modules that have none. They last as long as it does."""
+
+    def __init__(
+        self,
+        model: nn.Module | None,
+        monitor: Monitor,
+        *,
+        checks: bool = True,
+        survey: _C.Survey | None = None,
+    ) -> None:
+        watch_calls()
+        self._model, self._monitor, self._checks, self._survey = model, monitor, checks, survey
+        self._guard = Guard(_C.BLOCK_NAME, None, monitor)
+        self.guards: weakref.WeakKeyDictionary[nn.Module, Guard] = weakref.WeakKeyDictionary()
+
+    def _lend_guard(self, module: nn.Module, name: str) -> Guard:
+        guard = self.guards[module] = Guard(name or type(module).__name__, None, self._monitor)
+        guard.call = bind_call(guard.native, catches_up=False)
+        guard.native.claims_weights = guard.native.is_for_products = is_for_products(module)
+        return guard
+
+    def call_for(self, module: nn.Module) -> Call:
+        guard = find_guard(module) or guard_in_block(module, self._monitor)
+        return (guard or self._lend_guard(module, "")).call
+
+    def __enter__(self) -> "Block":
+        for name, module in self._model.named_modules() if self._model is not None else ():
+            if find_guard(module) is None and guard_in_block(module, self._monitor) is None:
+                _C.enrol(list(own_tensors(module, self._lend_guard(module, name))))
+        self._scope = _C.Scope.block(self._guard.native, self._checks, self._survey)
+        thread.blocks.append(self)
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        if self in thread.blocks:
+            thread.blocks.remove(self)
+        self._scope.end()
+        for guard in self.guards.values():
+            guard.native.forget()
+        self.guards.clear()
+
+
+def guard_in_block(module: nn.Module, monitor: Monitor | None = None) -> Guard | None:
+    """The guard that an open block has lent the module: one with this monitor, if it is given."""
+    guards = (block.guards.get(module) for block in reversed(thread.blocks))
+    return next((g for g in guards if g and monitor in (None, g.native.monitor)), None)
+
+
+class checking(contextlib.ContextDecorator):
+    """Checks every operator in a ``with`` block or a decorated function, and gives the monitor.
+
+    It holds for this thread and the backward passes that the thread starts. It nests, and never
+    changes a class. A setting that is not given stays as the monitor has it, and one that is given
+    holds until the block ends.
+
+    Args:
+        model: If given, reports name its modules, and its parameters and buffers are guarded.
+        on_mismatch: What to do about a fault.
+        monitor: Where faults go. By default the model's, if it is protected, or else a new one.
+        audit: The share of time for comparing results with float64. Zero turns that off.
+        strict: Whether a doubt is treated as a fault.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module | None = None,
+        *,
+        on_mismatch: Policy | None = None,
+        monitor: Monitor | None = None,
+        audit: float | None = None,
+        strict: bool | None = None,
+    ) -> None:
+        if callable(model) and not isinstance(model, nn.Module):
+            raise TypeError("checknn: as a decorator, checking needs parentheses: @checking()")
+        if model is not None:
+            require_module(model)
+        require_optional("monitor", monitor, Monitor)
+        guard = None if model is None else find_guard(model)
+        if guard is not None and monitor not in (None, guard.native.monitor):
+            raise ValueError("checknn: a protected model has its own monitor. Leave `monitor` out.")
+        self._model = model
+        self._settings = {"on_mismatch": on_mismatch, "audit": audit, "strict": strict}
+        self.monitor = monitor or (guard.native.monitor if guard else Monitor())
+        """Where its faults go."""
+        is_borrowed = monitor is not None or guard is not None
+        configure(Monitor() if is_borrowed else self.monitor, **self._settings)
+        self._open: list[tuple[Block, dict[str, Any]]] = []
+
+    def _recreate_cm(self) -> "checking":
+        """Each call of a decorated function has a block of its own, whatever its thread."""
+        twin: checking = object.__new__(checking)
+        vars(twin).update(vars(self), _open=[])
+        return twin
+
+    def __enter__(self) -> Monitor:
+        block = Block(self._model, self.monitor).__enter__()
+        self._open.append((block, configure(self.monitor, **self._settings)))
+        return self.monitor
+
+    def __exit__(self, *exception: object) -> None:
+        block, settings = self._open.pop()
+        block.__exit__(*exception)
+        configure(self.monitor, **settings)
