@@ -1,6 +1,7 @@
 // What acts on parameters: scrubbing and sealing, the update check, and injection.
 
 #include "bindings.h"
+#include "checknn/memory/packed.h"
 #include "checknn/nn/inject.h"
 #include "checknn/updates/update.h"
 
@@ -39,6 +40,21 @@ bool before_step(detail::UpdateCheck& check, Steps given) {
                      std::move(rule), std::move(buffers)});
   }
   return check.before(std::move(steps));
+}
+
+using Parts = std::tuple<at::Tensor, at::Tensor, at::Tensor, MaybeTensor>;
+
+std::optional<Report> scrub_packed(detail::Guard& guard, const Parts& found, const Parts& kept, const std::function<bool()>& repack) {
+  const auto unpacked = [](const Parts& parts) {
+    return detail::Unpacked{std::get<0>(parts), std::get<1>(parts), std::get<2>(parts)};
+  };
+  auto report = unpacked(found).differences_from(unpacked(kept));
+  if (report) {
+    report->repaired = guard.repairs() && repack();
+    report->message += report->repaired ? " It has been packed again, exactly." : " Use on_mismatch=\"repair\" to restore it.";
+    guard.resolve(*report);
+  }
+  return report;
 }
 
 void bind_updates(py::module_& module) {
@@ -116,6 +132,7 @@ void bind_models(py::module_& module) {
   module.def("seal", on_parameters(detail::seal), WithoutGil());
   module.def("unseal", on_parameters(detail::unseal), WithoutGil());
   module.def("scrub", on_parameters(detail::scrub), WithoutGil());
+  module.def("scrub_packed", scrub_packed, WithoutGil());
   bind_updates(module);
   bind_injection(module);
 }

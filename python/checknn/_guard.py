@@ -45,6 +45,7 @@ class Guard:
         self.level: Level | None = None  # That of the model, if it is part of one.
         self.model_id: int | None = None
         self.opens_scope = False
+        self.packed_scrubs = 0
 
     def join(self, level: Level, checks_operators: bool) -> None:
         """Makes it part of a protected model."""

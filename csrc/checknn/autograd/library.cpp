@@ -9,6 +9,7 @@
 #include "checknn/autograd/apply.h"
 #include "checknn/autograd/node.h"
 #include "checknn/dispatch/compiled.h"
+#include "checknn/memory/packed.h"
 
 namespace checknn::detail {
 namespace {
@@ -100,6 +101,14 @@ std::vector<at::Tensor> backward_kernel(const at::Tensor& grad, const at::Tensor
                       mask);
 }
 
+// Python reaches packed weights through this: the copy that is kept, or else what they hold now.
+void unpack_kernel(const c10::OperatorHandle& /*op*/, torch::jit::Stack* stack) {
+  const bool is_kept = torch::jit::pop(*stack).toBool();
+  const c10::IValue packed = torch::jit::pop(*stack);
+  const Unpacked all = is_kept ? Unpacked::kept_for(packed) : Unpacked::read(packed);
+  torch::jit::push(*stack, all.weight, all.scales, all.zero_points, optional(all.bias));
+}
+
 }  // namespace
 
 at::Tensor call_operator(const char* which, const Site& site, const Operation& operation,
@@ -135,6 +144,7 @@ TORCH_LIBRARY(checknn, library) {
   library.def(("apply" + forward).c_str(), {at::Tag::pt2_compliant_tag});
   library.def(("forward" + forward).c_str(), tags);
   library.def(("backward" + backward).c_str(), tags);
+  library.def("_unpack(Any packed, bool kept) -> (Tensor, Tensor, Tensor, Tensor?)", torch::CppFunction::makeFromBoxedFunction<unpack_kernel>());
 
   library.impl("apply", c10::DispatchKey::CompositeImplicitAutograd, apply_kernel);
   library.impl("forward", c10::DispatchKey::CompositeExplicitAutograd, forward_kernel);

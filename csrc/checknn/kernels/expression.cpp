@@ -237,11 +237,11 @@ Estimate sum(const Expression& expression, c10::ScalarType dtype, at::IntArrayRe
   return totals;
 }
 
-at::Tensor largest(const at::Tensor& input, c10::ScalarType dtype, at::IntArrayRef axes) {
+at::Tensor largest(const Expression& input, c10::ScalarType dtype, at::IntArrayRef axes) {
   return with_accumulator(dtype, [&]<class T>(T) {
     constexpr T kLeast = -std::numeric_limits<T>::infinity();
-    at::Tensor peaks = filled(reduced(at::DimVector(input.sizes()), axes), kLeast);
-    stream<T>(just(input), input.sizes(), peaks, peaks, [](const Evaluated<T>& block) {
+    at::Tensor peaks = filled(reduced(input.shape(), axes), kLeast);
+    stream<T>(input, input.shape(), peaks, peaks, [](const Evaluated<T>& block) {
       vectorised([values = block.values, count = block.count, data = block.data[0],
                   step = block.steps[0]] {
         if (step != 0) {

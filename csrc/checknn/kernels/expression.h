@@ -113,7 +113,7 @@ Estimate evaluate(const Expression& expression, c10::ScalarType dtype);
 Estimate sum(const Expression& expression, c10::ScalarType dtype, at::IntArrayRef axes,
              double growth);
 // Likewise the largest values. A NaN is passed over.
-at::Tensor largest(const at::Tensor& input, c10::ScalarType dtype, at::IntArrayRef axes);
+at::Tensor largest(const Expression& input, c10::ScalarType dtype, at::IntArrayRef axes);
 
 // Zeros that take no memory until they are written.
 Estimate blank(at::IntArrayRef shape, c10::ScalarType dtype);

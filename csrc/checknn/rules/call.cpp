@@ -231,6 +231,11 @@ Call::Tensors Call::run_again() {
   return results;
 }
 
+at::Tensor Call::returned() const {
+  const auto all = torch::jit::last(stack_, op.schema.returns().size());
+  return !all.empty() && all[0].isTensor() ? all[0].toTensor() : at::Tensor();
+}
+
 Result Call::result(size_t index) {
   const Place place = place_of(index);
   return {guard(), origin, place.stage, place.name, results_[index],

@@ -67,6 +67,8 @@ class Call {
   // What it returned, and then whatever else it wrote.
   const Tensors& results() const { return results_; }
   Result result(size_t index = 0);
+  // The first tensor that it returned, as it is: quantised, say. It may be undefined.
+  at::Tensor returned() const;
   bool has_hidden_results() const { return has_hidden_results_; }
 
   // These change nothing that the first run left.

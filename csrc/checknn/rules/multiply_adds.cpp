@@ -2,6 +2,7 @@
 
 #include <c10/util/accumulate.h>
 
+#include "checknn/memory/packed.h"
 #include "checknn/rules/operator.h"
 
 namespace checknn::detail {
@@ -53,6 +54,10 @@ int64_t of_recurrent_layer(Arguments arguments, const at::Tensor& /*result*/) {
   return kProducts * input.numel() / std::max<int64_t>(input.size(-1), 1) * weights;
 }
 
+int64_t of_packed_convolution(Arguments arguments, const at::Tensor& result) {
+  return result.numel() * per_pixel(Unpacked::kept_for(arguments[1]).weight);
+}
+
 int64_t of_bilinear(Arguments arguments, const at::Tensor& result) {
   return result.numel() * per_pixel(arguments[1].toTensor());
 }
@@ -67,7 +72,7 @@ MultiplyAdds* multiply_adds_for(std::string_view family) {
       {of_product<0>,
        {"mm", "bmm", "mv", "dot", "vdot", "linear", "mkldnn_linear", "_int_mm", "_scaled_mm",
         "_weight_int8pack_mm", "_weight_int4pack_mm_for_cpu", "quantized::linear",
-        "quantized::linear_relu", "quantized::linear_dynamic", "quantized::linear_relu_dynamic"}},
+        "quantized::linear_relu", "quantized::linear_dynamic", "quantized::linear_relu_dynamic", "quantized::linear_dynamic_fp16"}},
       {of_product<1>, {"addmm", "baddbmm", "addmv", "_addmm_activation", "_sparse_addmm"}},
       {of_groups<0>, {"_grouped_mm"}},
       {of_groups<1>, {"addbmm"}},
@@ -75,6 +80,7 @@ MultiplyAdds* multiply_adds_for(std::string_view family) {
       {of_convolution_backward, {"convolution_backward"}},
       {of_recurrent_layer<1>, {"mkldnn_rnn_layer", "_cudnn_rnn"}},
       {of_recurrent_layer<2>, {"mkldnn_rnn_layer_backward", "_cudnn_rnn_backward"}},
+      {of_packed_convolution, {"quantized::conv1d", "quantized::conv1d_relu", "quantized::conv2d", "quantized::conv2d_relu", "quantized::conv3d", "quantized::conv3d_relu"}},
       {of_bilinear, {"_trilinear"}},
   };
   for (const auto& [count, families] : counts) {

@@ -51,7 +51,7 @@ bool computes(const c10::OperatorHandle& handle) {
     return has_results && !handle.hasTag(at::Tag::inplace_view) &&
            !writes_no_values(family_of(name));
   }
-  return (has_results || name.starts_with("c10d::")) &&
+  return (has_results || name.starts_with("c10d::")) && !name.ends_with("_unpack") && !name.ends_with("_prepack") &&
          std::ranges::any_of(schema.arguments(), holds_tensors) &&
          !handle.hasKernelForDispatchKey(c10::DispatchKey::BackendSelect) &&
          !is_among(name.substr(0, name.find(':')), {"checknn", "profiler", "prims", "inductor"});

@@ -46,8 +46,8 @@ class Operator {
   Rule* const rule;
   MultiplyAdds* const multiply_adds;  // May be null.
 
-  // It has been seen to leave parts of its results unwritten.
-  mutable std::atomic<bool> leaves_gaps = false;
+  // A bit for each result that it has been seen to leave partly unwritten.
+  mutable std::atomic<uint64_t> results_with_gaps = 0;
   // Its library has been unloaded, so its name may now mean something else.
   mutable std::atomic<bool> is_withdrawn = false;
 

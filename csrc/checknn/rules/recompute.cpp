@@ -18,9 +18,10 @@ constexpr double kUnitsPerMargin = 8;
 constexpr double kMarginsToDoubt = 8;
 constexpr double kShareToDoubt = 1e-3;
 
+// A formula for integers gives its margin as its size.
 Allowance allowance_for(c10::ScalarType stored, Rounding rounding) {
   if (!c10::isFloatingType(stored)) {
-    return {.floor = precision_of(at::kFloat).tiny};
+    return {.per_size = 1, .floor = precision_of(at::kFloat).tiny};
   }
   const Precision precision = precision_of(stored);
   const bool rounds_steps = c10::elementSize(stored) == 2 && rounding != Rounding::once;
@@ -149,16 +150,22 @@ Estimate Working::sum(const Expression& expression, at::IntArrayRef axes) const 
   return totals;
 }
 
-at::Tensor Working::largest(const at::Tensor& input, at::IntArrayRef axes) const {
+at::Tensor Working::largest(const Expression& input, at::IntArrayRef axes) const {
   return detail::largest(input, dtype, axes);
 }
 
 CheckMethod recompute(Call& call, Rounding rounding,
                       c10::function_ref<Formulas(const Working&)> formulas) {
-  const auto is_double = [](const at::Tensor& tensor) {
-    return tensor.defined() && tensor.scalar_type() == at::kDouble && tensor.dim() > 0;
+  const bool gives_integers = call.results()[0].defined() && !call.results()[0].is_floating_point();
+  const auto needs_double = [&](const at::Tensor& tensor) {
+    if (!tensor.defined()) {
+      return false;
+    }
+    const bool is_long = tensor.scalar_type() == at::kLong || tensor.scalar_type() == at::kInt;
+    return gives_integers ? is_long || tensor.scalar_type() == at::kDouble
+                          : tensor.scalar_type() == at::kDouble && tensor.dim() > 0;
   };
-  const bool is_wide = std::ranges::any_of(call.origin.operands, is_double);
+  const bool is_wide = std::ranges::any_of(call.origin.operands, needs_double) || (gives_integers && call.results()[0].element_size() > 2);
   Formulas expected;
   auto expected_for = c10::ScalarType::Undefined;
   for (size_t i = 0; i < call.results().size(); ++i) {

@@ -24,7 +24,7 @@ class Working {
   Estimate evaluate(const Expression& expression) const;
   // These keep `axes` as dimensions of one.
   Estimate sum(const Expression& expression, at::IntArrayRef axes) const;
-  at::Tensor largest(const at::Tensor& input, at::IntArrayRef axes) const;
+  at::Tensor largest(const Expression& input, at::IntArrayRef axes) const;
 
   // The size of the error of a sum, per magnitude of its terms.
   double growth(int64_t terms) const;

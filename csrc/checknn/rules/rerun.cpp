@@ -6,7 +6,6 @@
 
 #include "checknn/kernels/pieces.h"
 #include "checknn/kernels/precision.h"
-#include "checknn/rules/witness.h"
 
 C10_DECLARE_bool(caffe2_cpu_allocator_do_zero_fill);
 C10_DECLARE_bool(caffe2_cpu_allocator_do_junk_fill);
@@ -76,7 +75,7 @@ void vote(Call& call, const Call::Tensors& seconds) {
     auto second_wrong = second_differs & ~first_differs & ~unsteady;
     const auto gaps = unsteady & ~differences(third, at::zeros_like(third));
     if (gaps.any().item<bool>()) {
-      call.op.leaves_gaps = true;
+      call.op.results_with_gaps |= uint64_t{1} << std::min<size_t>(i, 63);
     }
     if ((first.is_floating_point() || first.is_complex()) &&
         (is_unordered(call, first) || !unsteady.equal(gaps))) {
@@ -98,12 +97,14 @@ void vote(Call& call, const Call::Tensors& seconds) {
 
 }  // namespace
 
-CheckMethod rerun(Call& call) {
+CheckMethod rerun(Call& call) { return rerun_with(call, {}); }
+
+CheckMethod rerun_with(Call& call, const WitnessOptions& options) {
   const auto twice = [&] {
     call.run();
     return call.has_hidden_results() ? Call::Tensors() : call.run_again();
   };
-  const auto seconds = call.op.leaves_gaps
+  const auto seconds = call.op.results_with_gaps != 0
                            ? with_filled_memory(FLAGS_caffe2_cpu_allocator_do_zero_fill, twice)
                            : twice();
   const Call::Tensors& firsts = call.results();
@@ -115,11 +116,10 @@ CheckMethod rerun(Call& call) {
     return CheckMethod::unchecked;
   }
   ++call.guard().counters().checks;
-  if (agree) {
-    audit_by_witness(call);
-  } else {
+  if (!agree) {
     vote(call, seconds);
   }
+  audit_by_witness(call, options);
   return CheckMethod::rerun;
 }
 

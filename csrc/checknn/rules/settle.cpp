@@ -142,7 +142,11 @@ Report describe(const Result& result, const Errors& errors, Cause cause) {
 void conclude(const Result& result, Report& report, c10::function_ref<bool()> mend) {
   Guard& guard = result.guard;
   result.origin.has_fault = true;
-  if (report.cause == Cause::transient) {
+  if (auto decay = result.origin.find_decay ? result.origin.find_decay() : std::nullopt) {
+    decay->operator_name = report.operator_name;
+    report = std::move(*decay);
+    report.message += " checknn.scrub can pack it again.";
+  } else if (report.cause == Cause::transient) {
     report.message += " A second run was correct, so the fault was transient.";
   } else {
     report.message += report.cause == Cause::persistent

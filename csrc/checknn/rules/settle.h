@@ -13,6 +13,8 @@ struct Origin {
   c10::ArrayRef<at::Tensor> operands = {};
   c10::ArrayRef<c10::IValue> arguments = {};  // All of them, if the tap saw the call.
   bool is_tapped = false;
+  // Looks for damage to weights that only the kernel reads, which would explain a wrong result.
+  std::function<std::optional<Report>()> find_decay = nullptr;
 
   // Rows that a check could not judge. The tap gives those a second run.
   int64_t unjudged = 0;

@@ -12,7 +12,8 @@ Rule layer_norm, layer_norm_gradients, batch_norm, batch_norm_gradients, group_n
     group_norm_gradients;
 Rule max_pool, max_pool_gradient, average_pool, likelihood_loss, squared_loss;
 Rule copy, constant, concatenation, padding, lookup, index, embedding_bag, embedding_gradient;
-Rule composed, foreign;
+Rule integer_product, quantised_product, dynamic_product, weight_only_product, quantised_values;
+Rule integers, extreme, rearrangement, recurrent_layer, composed, foreign;
 }  // namespace rules
 
 Rule* rule_for(std::string_view family) {
@@ -21,6 +22,7 @@ Rule* rule_for(std::string_view family) {
       // By parity.
       {product, {"mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "dot"}},
       {grouped_product, {"_grouped_mm"}},
+      {integer_product, {"_int_mm"}},
       {convolution, {"convolution", "_convolution"}},
       {convolution_gradients, {"convolution_backward"}},
       {attention, {"_scaled_dot_product_flash_attention_for_cpu"}},
@@ -36,7 +38,9 @@ Rule* rule_for(std::string_view family) {
       {power, {"pow", "sqrt", "rsqrt", "exp", "log", "sin", "cos", "erf"}},
       {selection,
        {"where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max", "hardtanh",
-        "leaky_relu", "hardsigmoid", "hardswish"}},
+        "leaky_relu", "hardsigmoid", "hardswish", "round", "floor", "ceil", "trunc"}},
+      {integers, {"eq", "ne", "lt", "le", "gt", "ge", "bitwise_and", "bitwise_or"}},
+      {extreme, {"amax", "amin"}},
       {rules::sum, {"sum", "mean"}},
       {softmax, {"_softmax", "_safe_softmax", "_log_softmax"}},
       {softmax_gradient, {"_softmax_backward_data", "_log_softmax_backward_data"}},
@@ -55,6 +59,10 @@ Rule* rule_for(std::string_view family) {
       {likelihood_loss, {"nll_loss_forward", "nll_loss_backward"}},
       {squared_loss, {"mse_loss", "mse_loss_backward"}},
       {embedding_gradient, {"embedding_dense_backward"}},
+      {quantised_product, {"quantized::linear", "quantized::linear_relu", "quantized::conv1d", "quantized::conv1d_relu", "quantized::conv2d", "quantized::conv2d_relu", "quantized::conv3d", "quantized::conv3d_relu"}},
+      {dynamic_product, {"quantized::linear_dynamic", "quantized::linear_relu_dynamic"}},
+      {weight_only_product, {"_weight_int8pack_mm"}},
+      {quantised_values, {"quantize_per_tensor", "dequantize", "quantized_max_pool2d", "quantized::add", "quantized::add_relu"}},
 
       // Compared exactly with their sources.
       {copy, {"copy", "clone", "_to_copy"}},
@@ -66,16 +74,20 @@ Rule* rule_for(std::string_view family) {
       {lookup, {"embedding", "index_select", "gather"}},
       {rules::index, {"index"}},
 
+      // Run twice, with some help.
+      {rearrangement, {"flip", "roll", "repeat", "tril", "triu", "take", "masked_select", "pixel_shuffle", "pixel_unshuffle", "im2col", "reflection_pad1d", "reflection_pad2d", "replication_pad1d", "replication_pad2d", "bernoulli"}},
+      {recurrent_layer, {"mkldnn_rnn_layer"}},
       {embedding_bag, {"_embedding_bag", "_embedding_bag_forward_only"}},
+
       {composed, {"_transformer_encoder_layer_fwd", "_native_multi_head_attention"}},
-      // Every other operator of ATen's runs twice.
+      // Every other operator of PyTorch's own runs twice.
   };
   for (const auto& [rule, families] : table) {
     if (std::ranges::find(families, family) != families.end()) {
       return rule;
     }
   }
-  return family.find("::") == std::string_view::npos ? rerun : foreign;
+  return family.find("::") == std::string_view::npos || family.starts_with("quantized::") ? rerun : foreign;
 }
 
 }  // namespace checknn::detail

@@ -37,10 +37,12 @@ struct Slice {
 
 class Witness final : public Check {
  public:
-  Witness(Call& call, size_t index, Slice slice) : call_(call), index_(index), slice_(slice) {
+  Witness(Call& call, size_t index, Slice slice, const WitnessOptions& options) : call_(call), options_(options), index_(index), slice_(slice) {
     exact_ = run(/*nudge=*/0);
     moved_ = at::zeros_like(exact_);
-    nudge();
+    if (!options.is_exact) {
+      nudge();
+    }
   }
 
   bool fits() const { return exact_.sizes() == slice_.of(call_.results()[index_]).sizes(); }
@@ -52,7 +54,7 @@ class Witness final : public Check {
                  ? at::maximum(moved_, (moved - exact_).abs().nan_to_num(kInfinity, kInfinity))
                  : at::full_like(moved_, kInfinity);
   }
-  bool is_calibrated() const { return nudges_ >= kMostNudges; }
+  bool is_calibrated() const { return options_.is_exact || nudges_ >= kMostNudges; }
 
   Screening screen(const at::Tensor& result) override {
     const auto exact = demanded(result);
@@ -67,7 +69,7 @@ class Witness final : public Check {
     return {.positions = pick(slice_.of(positions_of(result))),
             .exact = pick(demanded(result)),
             .unit = units,
-            .bound = at::full_like(units, kInfinity),
+            .bound = at::full_like(units, options_.is_exact ? 0 : kInfinity),
             .far = kUnitsToFar * units};
   }
 
@@ -89,6 +91,9 @@ class Witness final : public Check {
   }
 
   at::Tensor unit(const at::Tensor& result) const {
+    if (options_.is_exact) {
+      return at::full_like(exact_, precision_of(at::kDouble).tiny);
+    }
     const auto rms = [](const at::Tensor& t) { return t.square().nan_to_num(0, 0).mean().sqrt(); };
     const auto size = demanded(result).abs().nan_to_num(0, 0);
     return moved_ + rms(moved_) + 2 * precision().roundoff * (size + rms(size)) + precision().tiny;
@@ -113,12 +118,13 @@ class Witness final : public Check {
       const bool is_floating = is_dtype && c10::isFloatingType(given.toScalarType());
       arguments.push_back(is_floating ? c10::IValue(at::kDouble) : map_tensors(given, widen));
     }
-    const at::Tensor result = call_.run_on(std::move(arguments))[index_];
-    TORCH_CHECK(result.defined() && result.scalar_type() == at::kDouble);
-    return result;
+    const auto results = options_.in_float64 ? options_.in_float64(arguments) : call_.run_on(std::move(arguments));
+    TORCH_CHECK(index_ < results.size() && results[index_].defined() && results[index_].scalar_type() == at::kDouble);
+    return results[index_];
   }
 
   Call& call_;
+  const WitnessOptions& options_;
   size_t index_;
   Slice slice_;
   at::Tensor exact_;
@@ -127,38 +133,39 @@ class Witness final : public Check {
 };
 
 // The witness, if it finds the result far off however well it is calibrated.
-std::optional<Witness> objection(Call& call, size_t index, const Slice& slice) {
+std::optional<Witness> objection(Call& call, size_t index, const Slice& slice, const WitnessOptions& options) {
   try {
-    Witness witness(call, index, slice);
+    Witness witness(call, index, slice, options);
     while (witness.fits() && !witness.screen(call.results()[index]).suspects.empty()) {
       if (witness.is_calibrated()) {
         return witness;
       }
       witness.nudge();
     }
-  } catch (const c10::Error&) {  // NOLINT(bugprone-empty-catch)
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch)
     // The operator has no float64 form, or will not take a slice or nudged operands.
   }
   return std::nullopt;
 }
 
-void audit_result(Call& call, size_t index, const Schedule::Turn& turn) {
+void audit_result(Call& call, size_t index, const Schedule::Turn& turn, const WitnessOptions& options) {
   const at::Tensor& result = call.results()[index];
   int64_t values = result.numel();
   for (const at::Tensor& operand : call.origin.operands) {
     values = std::max(values, operand.defined() ? operand.numel() : 0);
   }
   const int64_t size = result.dim() == 0 ? 1 : result.size(0);
-  const int64_t parts =
+  // A slice would get the first of the random numbers.
+  const int64_t parts = call.replay().is_random() ? 1 :
       std::min(size, divide_up(values, turn.is_first() ? kWitnessedAtFirst : kWitnessedLater));
   const int64_t length = divide_up(size, parts);
   const int64_t start = turn.number % divide_up(size, length) * length;
-  auto witness = objection(call, index, {size, result.dim(), start, std::min(length, size - start)});
+  auto witness = objection(call, index, {size, result.dim(), start, std::min(length, size - start)}, options);
 
   // An operator may mix its rows, and then a slice is no witness. Only the whole can tell.
   if (witness && length < size) {
     witness.reset();
-    if (auto whole = objection(call, index, {size, result.dim(), 0, size})) {
+    if (auto whole = objection(call, index, {size, result.dim(), 0, size}, options)) {
       witness.emplace(std::move(*whole));
     }
   }
@@ -169,8 +176,8 @@ void audit_result(Call& call, size_t index, const Schedule::Turn& turn) {
 
 }  // namespace
 
-void audit_by_witness(Call& call) {
-  if (call.replay().is_random() || !call.is_plain_on_cpu() || has_no_witness(call)) {
+void audit_by_witness(Call& call, const WitnessOptions& options) {
+  if ((call.replay().is_random() && !options.is_exact) || !call.is_plain_on_cpu() || has_no_witness(call)) {
     return;
   }
   const auto is_unusual = [](const at::Tensor& tensor) {
@@ -182,10 +189,10 @@ void audit_by_witness(Call& call) {
   for (size_t i = 0; i < std::min(call.results().size(), kMostResults); ++i) {
     const at::Tensor& result = call.results()[i];
     if (result.defined() && result.is_floating_point() && result.numel() > 0 &&
-        !call.op.leaves_gaps &&
+        (call.op.results_with_gaps >> i & 1) == 0 &&
         (is_unusual(result) || std::ranges::any_of(call.origin.operands, is_unusual))) {
       if (const auto turn = call.result(i).audit_turn()) {
-        audit_result(call, i, *turn);
+        audit_result(call, i, *turn, options);
       }
     }
   }

@@ -8,6 +8,7 @@ from torch.nn.parameter import is_lazy
 
 from .. import _C
 from .._guard import PLAIN_TYPES, Guard, find_guard, guard_of
+from . import packed
 
 Guarded = tuple[_C.Guard, str, Tensor, bool]
 """A guard, a name, the tensor, and whether it is a buffer."""
@@ -54,6 +55,8 @@ def own_tensors(module: nn.Module, guard: Guard) -> Iterator[Guarded]:
         for name, tensor in _existing(table):
             for piece in _pieces(name, tensor):
                 yield guard.native, *piece, is_buffer
+    for name, tensor in packed.kept_tensors(module):
+        yield guard.native, name, tensor, False
 
 
 def main_weight(module: nn.Module) -> str:
@@ -70,7 +73,7 @@ def holders(model: nn.Module) -> Iterator[tuple[nn.Module, Guard]]:
     """Every module that has parameters or buffers. Each gets a guard if it has none."""
     require_module(model)
     for prefix, module in model.named_modules():
-        if len(module._parameters) or len(module._buffers):
+        if len(module._parameters) or len(module._buffers) or packed.weights_of(module):
             yield module, find_guard(module) or guard_of(module, prefix, _monitor_of(model))
 
 

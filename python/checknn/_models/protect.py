@@ -11,8 +11,9 @@ from .._arguments import require_text
 from .._C import Code, Monitor, Report
 from .._calls import CatchUp
 from .._guard import CheckedLayer, Guard, Level, find_guard, guard_of, require_optional
+from .._layers import packed
 from .._layers.convert import convert, is_for_products, revert
-from .._layers.parameters import parameters_of, require_module
+from .._layers.parameters import holders, parameters_of, require_module
 from .._training.optimizer import innermost, unwatch, watch
 from .settings import Policy, configure
 
@@ -153,4 +154,5 @@ def scrub(model: nn.Module, budget: int | None = None) -> list[Report]:
     """
     if budget is not None and not isinstance(budget, int):
         raise TypeError(f"checknn: scrub's budget is a whole number of bytes, but got {budget!r}")
-    return _C.scrub(parameters_of(model), budget)
+    reports = _C.scrub(parameters_of(model), budget)
+    return reports + packed.scrub(list(holders(model)), is_partial=budget is not None)

@@ -1,6 +1,7 @@
 // The activations that the checked modules have, and their gradients, by the same series.
 
 #include "checknn/rules/activations.h"
+#include "checknn/rules/families/families.h"
 #include "checknn/rules/recompute.h"
 
 namespace checknn::detail::rules {
@@ -12,6 +13,9 @@ CheckMethod activation(Call& call) {
   name.resize(name.size() - (is_gradient ? kBackward.size() : 0));
   if (const auto& form = call.argument("approximate"); form.isString() && form.toStringView() == "tanh") {
     name += "_tanh";
+  }
+  if (name == "relu" && call.tensor(0).is_quantized()) {
+    return quantised_values(call);
   }
   if (!gives_floats(call) || call.number("threshold", 0) != 0) {
     return rerun(call);

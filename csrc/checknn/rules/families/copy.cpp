@@ -1,7 +1,8 @@
-// Operators that only move values, or convert them to another floating-point type.
+// Operators that only move values, or convert them to another type.
 
 #include <ATen/ATen.h>
 
+#include "checknn/rules/families/families.h"
 #include "checknn/rules/recompute.h"
 
 namespace checknn::detail::rules {
@@ -21,13 +22,29 @@ CheckMethod comes_from(Call& call, const at::Tensor& source) {
   if (moves_from(call, source)) {
     return compare_pieces(call, [&](const at::Tensor& result, auto visit) { visit({result, source}); });
   }
-  return gives_floats(call) ? recompute(call, Rounding::once, [&](const Working&) { return Formulas{just(source)}; })
-                            : rerun(call);
+  if (gives_floats(call)) {
+    return recompute(call, Rounding::once, [&](const Working&) { return Formulas{just(source)}; });
+  }
+  const at::Tensor& result = call.results()[0];
+  if (!call.is_plain_on_cpu() || !result.defined() || result.scalar_type() == at::kBool) {
+    return rerun(call);
+  }
+  // What becomes of a value beyond an integer type's range is left to the kernel.
+  const bool is_signed = result.scalar_type() != at::kByte;
+  const double end = std::ldexp(1.0, std::min<int>(8 * result.element_size() - (is_signed ? 1 : 0), 52));
+  const auto truncated = [end, least = is_signed ? -end : 0](auto x) {
+    using T = decltype(x.value);
+    return decltype(x){std::trunc(x.value), (x.value >= T(least)) & (x.value < T(end)) ? T{0} : T(INFINITY)};
+  };
+  return recompute(call, Rounding::once, [&](const Working&) { return Formulas{formula(truncated, source)}; });
 }
 
 }  // namespace
 
 CheckMethod copy(Call& call) {
+  if (call.op.family == "clone" && call.tensor("self").is_quantized()) {
+    return quantised_values(call);
+  }
   return comes_from(call, call.tensor(call.op.family == "copy" ? "src" : "self"));
 }
 

@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 
 #include "checknn/kernels/precision.h"
+#include "checknn/rules/families/families.h"
 #include "checknn/rules/recompute.h"
 
 namespace checknn::detail::rules {
@@ -153,6 +154,13 @@ Expression selection_formula(const Call& call, std::string_view name) {
     return formula([](auto x, auto slope) { return choose(x.value > 0, x, x * slope); }, operand(0),
                    operand(1));
   }
+  if (is_among(name, {"round", "floor", "ceil", "trunc"})) {
+    const auto whole = [kind = name.front()](auto x) {
+      const auto v = x.value;
+      return decltype(x){kind == 'r' ? std::nearbyint(v) : (kind == 'f' || (kind == 't' && v > 0) ? std::floor(v) : std::ceil(v))};
+    };
+    return call.argument("decimals").isNone() ? formula(whole, operand(0)) : Expression();
+  }
   const auto gate = [](auto x) { return smaller(larger(x + 3.0, {0}), {6}) / 6.0; };
   if (name == "hardsigmoid") {
     return formula(gate, operand(0));
@@ -169,7 +177,10 @@ Expression selection_formula(const Call& call, std::string_view name) {
 
 }  // namespace
 
-CheckMethod arithmetic(Call& call) { return pointwise(call, arithmetic_formula); }
+CheckMethod arithmetic(Call& call) {
+  const bool may_be_exact = is_among(call.op.family, {"add", "sub", "mul"});
+  return may_be_exact && !gives_floats(call) ? integers(call) : pointwise(call, arithmetic_formula);
+}
 CheckMethod power(Call& call) { return pointwise(call, power_formula); }
 CheckMethod selection(Call& call) { return pointwise(call, selection_formula); }
 

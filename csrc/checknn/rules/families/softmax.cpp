@@ -18,7 +18,7 @@ CheckMethod softmax(Call& call) {
   // dimension but the last.
   const bool rounds_once = !is_log && axis == x.dim() - 1;
   return recompute(call, rounds_once ? Rounding::once : Rounding::on_the_way, [&](const Working& working) {
-    const at::Tensor peak = working.largest(x, axis);
+    const at::Tensor peak = working.largest(just(x), axis);
     const auto weight = [](auto x, auto peak) { return exp(difference(x, peak)); };
     const Estimate total = working.sum(formula(weight, x, peak), axis);
     if (is_log) {
