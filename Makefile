@@ -12,7 +12,7 @@ CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '
 export PYTHONPATH := $(CURDIR)/python:$(CURDIR)/examples
 
 .PHONY: demo test lint format build packages bench paper campaign soak sensitivity minilm \
-	sanitize test-install clean
+	operators detection repeating sanitize test-install clean
 
 demo: build  ## Train on Fashion-MNIST in C++ and Python, catch faults, and survive 1,000 more.
 	cmake --build build/dev -j $(JOBS) --target train
@@ -23,7 +23,7 @@ demo: build  ## Train on Fashion-MNIST in C++ and Python, catch faults, and surv
 test: build .venv/test.stamp  ## Run GoogleTest and pytest.
 	cmake --build build/dev -j $(JOBS) --target checknn_tests
 	build/dev/tests/cpp/checknn_tests --gtest_brief=1
-	$(BIN)/python -m pytest
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n $(JOBS)
 
 lint: packages .venv/lint.stamp .venv/test.stamp  ## Run clang-format, ruff, mypy and clang-tidy.
 	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
@@ -44,14 +44,23 @@ build: packages .venv/torch.stamp  ## Build the library and the extension into p
 	cmake --build build/dev -j $(JOBS) --target _C
 	@cmake --install build/dev --prefix python/checknn >/dev/null
 
-bench: build .venv/test.stamp  ## Time checked against unchecked work.
+bench: build .venv/test.stamp .venv/bench.stamp  ## Time checked against unchecked work.
 	cmake --build build/dev -j $(JOBS) --target overhead
 	$(BIN)/python benchmarks/overhead.py $(ARGS)
 
 paper: build .venv/test.stamp  ## Rerun the paper's experiments. ARGS="--passes 10000000" for its count.
 	$(BIN)/python benchmarks/paper.py $(ARGS)
 
-campaign: build .venv/test.stamp  ## Inject 100,000 faults into the Fashion-MNIST model.
+operators: build .venv/test.stamp  ## Check PyTorch's own samples of every operator.
+	$(BIN)/python benchmarks/operators.py $(ARGS)
+
+detection: build .venv/test.stamp  ## Flip bits in ATen's kernels, in whole models.
+	$(BIN)/python benchmarks/detection.py $(ARGS)
+
+repeating: build .venv/test.stamp  ## Inject faults that repeat, as a broken kernel's do.
+	$(BIN)/python benchmarks/repeating.py $(ARGS)
+
+campaign: build .venv/test.stamp  ## Inject faults into a trained transformer and a trained CNN.
 	$(BIN)/python benchmarks/campaign.py $(DEMO_ARGS) $(ARGS)
 
 soak: build  ## Look for false alarms in ten million clean checks.
@@ -77,7 +86,7 @@ packages:
 
 .venv/torch.stamp: | packages
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)" numpy tqdm
+	$(BIN)/pip install --quiet "$(TORCH)" numpy tqdm safetensors
 	touch $@
 
 # Installs one of pyproject.toml's extras, without building checknn a second time.

@@ -59,5 +59,5 @@ setup(
     ext_modules=[Extension("checknn._C", sources=[])],
     cmdclass={"build_ext": CMakeBuild},
     setup_requires=[torch_to_build_with()],
-    install_requires=[torch_to_run_with(), "tqdm"],
+    install_requires=[torch_to_run_with(), "tqdm", "safetensors"],
 )

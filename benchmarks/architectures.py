@@ -70,7 +70,9 @@ def _decoder() -> nn.Module:
 
 def _experts() -> nn.Module:
     experts = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32}
-    return Scores(hf.Qwen3MoeForCausalLM(hf.Qwen3MoeConfig(**_TEXT, **experts, num_key_value_heads=2)))
+    return Scores(
+        hf.Qwen3MoeForCausalLM(hf.Qwen3MoeConfig(**_TEXT, **experts, num_key_value_heads=2))
+    )
 
 
 def _vit() -> nn.Module:

@@ -59,7 +59,9 @@ def _is_harmed(found: list[Tensor], clean: list[Tensor]) -> bool:
     )
 
 
-def measure(name: str, training: bool, harmful: int, seed: int = 0, level: str = "operators") -> Outcome:
+def measure(
+    name: str, training: bool, harmful: int, seed: int = 0, level: str = "operators"
+) -> Outcome:
     """Goes on until this many flips have harmed the plain model."""
     plain, input = build(name)
     checked = copy.deepcopy(plain)
@@ -71,7 +73,10 @@ def measure(name: str, training: bool, harmful: int, seed: int = 0, level: str =
     rng, outcome = random.Random(seed), Outcome()
     while outcome.harmful < harmful:
         (target,) = rng.choices(results, [result.values for result in results])
-        place = rng.randrange(target.values), 0 if target.dtype == torch.bool else rng.randrange(23, 32)
+        place = (
+            rng.randrange(target.values),
+            0 if target.dtype == torch.bool else rng.randrange(23, 32),
+        )
         with target.flipped(*place):
             if not _is_harmed(run_plain(), clean):
                 continue
@@ -102,7 +107,12 @@ def main() -> None:
         for training in (False, True):
             found = measure(name, training, args.harmful, level=args.level)
             cells = (name, "training" if training else "inference", found.harmful, found.caught)
-            print("|", " | ".join(map(str, (*cells, found.exact, ", ".join(found.missed)))), "|", flush=True)
+            print(
+                "|",
+                " | ".join(map(str, (*cells, found.exact, ", ".join(found.missed)))),
+                "|",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

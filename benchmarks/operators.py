@@ -57,7 +57,11 @@ def _prepared(function: Any, sample: Any, in_place: bool) -> Callable[[], list[A
         torch.manual_seed(0)
         outputs = tree_leaves(function(first, *given[1], **given[2]))
         ends = [t for t in outputs if isinstance(t, Tensor) and t.requires_grad]
-        grads = torch.autograd.grad(ends, leaves, [t.detach() for t in ends], allow_unused=True) if ends else ()
+        grads = (
+            torch.autograd.grad(ends, leaves, [t.detach() for t in ends], allow_unused=True)
+            if ends
+            else ()
+        )
         return [*outputs, *grads, torch.get_rng_state()]
 
     return run
@@ -73,7 +77,9 @@ def _are_same(found: list[Any], expected: list[Any]) -> bool:
     return True
 
 
-def _is_flip_caught(make: Callable[[], Any], expected: list[Any], rng: random.Random) -> bool | None:
+def _is_flip_caught(
+    make: Callable[[], Any], expected: list[Any], rng: random.Random
+) -> bool | None:
     """None if the sample has no result in which a flip matters."""
     results = [w for w in planted.record(make()) if w.dtype == torch.float32]
     if not results:
@@ -134,7 +140,9 @@ def examine(op: Any, dtype: torch.dtype, findings: Findings, rng: random.Random,
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only the operators whose names hold one of these")
-    parser.add_argument("--samples", type=int, default=10**6, help="the most for each and each type")
+    parser.add_argument(
+        "--samples", type=int, default=10**6, help="the most for each and each type"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("checknn").setLevel(logging.ERROR)
@@ -146,7 +154,9 @@ def main() -> None:
             examine(op, dtype, findings, rng, args.samples)
         for problem in findings.problems[known:][:3]:
             print(problem, flush=True)
-    print(len(chosen), "operators:", dict(findings.counts), "and", len(findings.problems), "problems")
+    print(
+        len(chosen), "operators:", dict(findings.counts), "and", len(findings.problems), "problems"
+    )
     print("Doubts:", dict(findings.doubts))
     print("Unchecked:", dict(findings.unchecked))
     raise SystemExit(bool(findings.problems))

@@ -1,4 +1,4 @@
-"""A campaign in which every fault repeats, as a broken kernel's does, and may strike any operator."""
+"""A campaign in which every fault repeats, as a broken kernel's does, and strikes any operator."""
 
 import argparse
 import dataclasses
@@ -25,11 +25,17 @@ def statically_quantised() -> tuple[nn.Module, Tensor]:
     torch.manual_seed(0)
     layers = [nn.Conv2d(3, 16, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(16, 16, 3), nn.ReLU()]
     model: nn.Module = nn.Sequential(
-        quantization.QuantStub(), *layers, nn.Flatten(), nn.Linear(400, 10), quantization.DeQuantStub()
+        quantization.QuantStub(),
+        *layers,
+        nn.Flatten(),
+        nn.Linear(400, 10),
+        quantization.DeQuantStub(),
     ).eval()
     input = torch.randn(8, 3, 16, 16)
     model = quantization.fuse_modules(model, [["1", "2"]])
-    model.qconfig = quantization.get_default_qconfig(torch.backends.quantized.engine)
+    # The default for oneDNN takes the whole range, which saturates on processors without VNNI.
+    is_qnnpack = torch.backends.quantized.engine == "qnnpack"
+    model.qconfig = quantization.get_default_qconfig("qnnpack" if is_qnnpack else "x86")
     model = quantization.prepare(model)
     model(input)
     return quantization.convert(model), input
@@ -52,7 +58,13 @@ def measure(name: str, trials: int, seed: int = 0) -> checknn.CampaignResult:
         checknn.protect(model.eval())
         shapes = dict.fromkeys(dataclasses.replace(f, persistent=True) for f in faults.standard())
         return checknn.campaign(
-            model, input, trials=trials, faults=list(shapes), stages="forward", seed=seed, progress=False
+            model,
+            input,
+            trials=trials,
+            faults=list(shapes),
+            stages="forward",
+            seed=seed,
+            progress=False,
         )
 
 

@@ -13,10 +13,12 @@ from torch import nn
 
 import checknn
 from data_kinds import KINDS
+from operator_cases import CASES, run_case
 
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 ACTIVATIONS = (nn.Tanh, nn.Tanh, nn.Sigmoid, nn.GELU, nn.SiLU, nn.ReLU)
 MOST_WEIGHTS = 500_000
+TURNS_PER_OPERATOR_SWEEP = 5
 # The chance of each size of layer: its widest side, its largest batch, and the steps taken with it.
 SIZES = {(40, 6, 400): 0.7, (400, 32, 4): 0.24, (1500, 32, 1): 0.04, (50_000, 4, 1): 0.02}
 
@@ -54,6 +56,14 @@ class Case:
             if step % 50 == 0:
                 self._update(layers, optimizer)
             layers.zero_grad()
+
+    def run_operators(self, monitor: checknn.Monitor) -> None:
+        """Every other rule. The audit takes each call as new, so it judges them all."""
+        for case in CASES.values():
+            if self.dtype in case.dtypes:
+                monitor._restart_audit()
+                with checknn.checking(monitor=monitor):
+                    run_case(case, self.dtype, KINDS[self.kind])
 
     def _data(self, steps: int, *shape: int) -> torch.Tensor:
         if self.kind in ("constant", "NaN and Inf rows"):  # These are made for one batch at a time.
@@ -102,23 +112,27 @@ def main() -> None:
     monitors: dict[tuple[str, torch.dtype], checknn.Monitor] = defaultdict(
         lambda: checknn.Monitor("log")
     )
+    turn = 0
     while sum(monitor.stats.checks for monitor in monitors.values()) < args.checks:
         for kind, dtype in itertools.product(kinds, DTYPES):
             Case(dtype, kind, rng).run(monitors[kind, dtype])
+            if turn % TURNS_PER_OPERATOR_SWEEP == 0:
+                Case(dtype, kind, rng).run_operators(monitors[kind, dtype])
+        turn += 1
 
     names = (str(dtype).removeprefix("torch.") for dtype in DTYPES)
-    print(f"| Data | Checks | Alarms | Confirmed: {' | '.join(names)} |")
-    print("| --- " * (3 + len(DTYPES)) + "|")
+    print(f"| Data | Checks | Alarms | Doubts | Confirmed: {' | '.join(names)} |")
+    print("| --- " * (4 + len(DTYPES)) + "|")
     totals: Counter[str] = Counter()
     for kind in KINDS:
         stats = [monitors[kind, dtype].stats for dtype in DTYPES]
         checks, alarms = sum(s.checks for s in stats), sum(s.faults for s in stats)
         shares = " | ".join(f"{s.cleared / s.checks:.3%}" for s in stats)
-        print(f"| {kind} | {checks:,} | {alarms} | {shares} |")
+        print(f"| {kind} | {checks:,} | {alarms} | {sum(s.doubts for s in stats)} | {shares} |")
         totals.update(checks=checks, alarms=alarms)
     print(f"\n{totals['alarms']} alarms in {totals['checks']:,} checks")
     for (kind, dtype), monitor in monitors.items():
-        for report in monitor.reports[:2]:
+        for report in monitor.reports[:2] + monitor.doubts[:2]:
             print(kind, dtype, report)
     raise SystemExit(totals["alarms"] > 0)
 

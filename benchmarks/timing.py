@@ -27,6 +27,17 @@ class Ratio:
         return f"{self.median:.3f} ({self.low:.2f}–{self.high:.2f})"
 
 
+@dataclasses.dataclass(frozen=True)
+class Rounds:
+    """Work whose cost varies from call to call, so that only whole rounds can be compared."""
+
+    work: Work
+    length: int
+
+    def __call__(self) -> object:
+        return self.work()
+
+
 def _seconds(work: Work, repeats: int) -> float:
     start = time.perf_counter()
     for _ in range(repeats):
@@ -43,7 +54,15 @@ def interleave(
     repeats = max(1, round(_SHORTEST_SAMPLE / warm[0]))
     times: tuple[list[float], list[float]] = ([], [])
     deadline = time.perf_counter() + budget
+    fewest = 2 * work.length if isinstance(work, Rounds) else fewest
     while len(times[0]) < fewest or time.perf_counter() < deadline:
         for side in (0, 1) if len(times[0]) % 2 else (1, 0):
             times[side].append(_seconds(works[side], repeats))
+    if isinstance(work, Rounds):
+        return _means(times[0], work.length), _means(times[1], work.length)
     return times
+
+
+def _means(times: list[float], length: int) -> list[float]:
+    starts = range(0, len(times) - length + 1, length)
+    return [statistics.fmean(times[start : start + length]) for start in starts]

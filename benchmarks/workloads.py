@@ -10,30 +10,45 @@ from torch import Tensor, nn
 
 import checknn
 import fashion_mnist as fashion
-from timing import Work
+from timing import Rounds, Work
 
 Contenders = dict[str, Work]
 MakeOptimizer = Callable[..., torch.optim.Optimizer]
 
 SGD: MakeOptimizer = functools.partial(torch.optim.SGD, lr=0.01, momentum=0.9)
 ADAMW: MakeOptimizer = torch.optim.AdamW
+_VOCABULARY = 32_000
 
 
-def inference(model: nn.Module, input: Tensor) -> Contenders:
+def protected(build: Callable[..., Work], sampled: bool = False) -> Contenders:
+    """``build`` takes the keywords of ``protect``, and with none gives the plain work."""
+    contenders = {"plain": build()}
+    contenders["checknn"] = build(level="operators")
+    contenders["layers"] = build(level="layers")
+    if sampled:
+        contenders["every=20"] = Rounds(build(every=20), 20)
+    return contenders
+
+
+def inference(model: nn.Module, input: Tensor, sampled: bool = False) -> Contenders:
     """Under no_grad rather than inference_mode, so that activations in memory are checked too."""
-    checked = copy.deepcopy(model.eval())
-    checknn.protect(checked)
+    model.eval()
     torch.set_grad_enabled(False)
+
+    def build(**options: Any) -> Work:
+        return functools.partial(_copy_of(model, **options) if options else model, input)
 
     def output() -> Tensor:
         result = model(input)
         return result if isinstance(result, Tensor) else result[0]
 
-    return {
-        "plain": lambda: model(input),
-        "checknn": lambda: checked(input),
-        "twice": lambda: output().equal(output()),
-    }
+    return {**protected(build, sampled), "twice": lambda: output().equal(output())}
+
+
+def _copy_of(model: nn.Module, **options: Any) -> nn.Module:
+    model = copy.deepcopy(model)
+    checknn.protect(model, **options)
+    return model
 
 
 def with_row_checksums(model: nn.Module) -> nn.Module:
@@ -57,11 +72,24 @@ def linear_inference(model: nn.Module, input: Tensor) -> Contenders:
 
 def linear(batch: int, inputs: int, outputs: int, dtype: torch.dtype = torch.float32) -> Contenders:
     layer = nn.Linear(inputs, outputs, dtype=dtype)
-    return linear_inference(layer, torch.randn(batch, inputs, dtype=dtype))
+    input = torch.randn(batch, inputs, dtype=dtype)
+    contenders = linear_inference(layer, input)
+    if dtype == torch.bfloat16:  # It checks nothing else.
+        from sdcguard import SDCGuard  # noqa: PLC0415  # Only `make bench` installs it.
+
+        guarded = nn.Sequential(copy.deepcopy(layer))
+        guard = SDCGuard(every=1).protect(guarded)
+
+        def guarded_call() -> object:
+            with guard.on_step(0):
+                return guarded(input)
+
+        contenders["sdcguard"] = guarded_call
+    return contenders
 
 
-def tanh() -> Contenders:
-    return inference(nn.Tanh(), torch.randn(256, 1024))
+def activation(kind: type[nn.Module]) -> Contenders:
+    return inference(kind(), torch.randn(256, 1024))
 
 
 class Trainer:
@@ -82,10 +110,18 @@ class Trainer:
         self.optimizer.step()
 
 
+def _steps(make: Callable[[], "Trainer | LlamaTrainer"], sampled: bool = False) -> Contenders:
+    def build(**options: Any) -> Work:
+        step = make()
+        if options:
+            checknn.protect(step.model, step.optimizer, **options)
+        return step
+
+    return protected(build, sampled)
+
+
 def training(make_optimizer: MakeOptimizer, *sizes: int) -> Contenders:
-    plain, checked = Trainer(make_optimizer, *sizes), Trainer(make_optimizer, *sizes)
-    checknn.protect(checked.model, checked.optimizer)
-    return {"plain": plain, "checknn": checked}
+    return _steps(lambda: Trainer(make_optimizer, *sizes))
 
 
 def replicated_training(make_optimizer: MakeOptimizer) -> Contenders:
@@ -99,12 +135,6 @@ def replicated_training(make_optimizer: MakeOptimizer) -> Contenders:
     return {**training(make_optimizer), "twice": twice}
 
 
-def training_without_the_update(make_optimizer: MakeOptimizer) -> Contenders:
-    plain, checked = Trainer(make_optimizer), Trainer(make_optimizer)
-    checknn.protect(checked.model)
-    return {"plain": plain, "checknn": checked}
-
-
 def demo_epoch() -> Contenders:
     data = fashion.load(None, "train")
     plain, checked = fashion.classifier(), fashion.classifier()
@@ -115,14 +145,84 @@ def demo_epoch() -> Contenders:
     }
 
 
-def minilm() -> Contenders:
+def minilm_and_input() -> tuple[nn.Module, Tensor]:
     """all-MiniLM-L6-v2's architecture. The weights' values do not change the timing."""
     from transformers import BertConfig, BertModel  # noqa: PLC0415  # Slow to import.
 
     config = BertConfig(
         hidden_size=384, num_hidden_layers=6, num_attention_heads=12, intermediate_size=1536
     )
-    return linear_inference(BertModel(config), torch.randint(config.vocab_size, (32, 128)))
+    return BertModel(config).eval(), torch.randint(config.vocab_size, (32, 128))
+
+
+def minilm() -> Contenders:
+    return inference(*minilm_and_input(), sampled=True)
+
+
+def _llama(layers: int = 8, vocabulary: int = _VOCABULARY) -> nn.Module:
+    """With eight layers it has 156 million parameters."""
+    from transformers import LlamaConfig, LlamaForCausalLM  # noqa: PLC0415
+
+    config = LlamaConfig(
+        vocab_size=vocabulary,
+        hidden_size=1024,
+        intermediate_size=2816,
+        num_hidden_layers=layers,
+        num_attention_heads=16,
+        num_key_value_heads=4,
+        max_position_embeddings=8192,
+    )
+    model: nn.Module = LlamaForCausalLM(config)
+    return model
+
+
+def llama_prefill() -> Contenders:
+    return inference(_llama(), torch.randint(_VOCABULARY, (1, 512)))
+
+
+def llama_layers(tokens: int) -> Contenders:
+    return inference(_llama(2).get_submodule("model"), torch.randint(_VOCABULARY, (1, tokens)))
+
+
+class _NextToken(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.llama = _llama()
+        with torch.no_grad():
+            self.cache = self.llama(torch.randint(_VOCABULARY, (1, 128))).past_key_values
+
+    def forward(self, token: Tensor) -> Tensor:
+        logits: Tensor = self.llama(token, past_key_values=self.cache).logits
+        self.cache.crop(128)
+        return logits
+
+
+def llama_token() -> Contenders:
+    return inference(_NextToken(), torch.randint(_VOCABULARY, (1, 1)))
+
+
+class LlamaTrainer:
+    """Calling it takes one AdamW step on 1,024 tokens."""
+
+    def __init__(self, layers: int = 8, vocabulary: int = _VOCABULARY) -> None:
+        torch.manual_seed(0)
+        self.model = _llama(layers, vocabulary)
+        self.optimizer = ADAMW(self.model.parameters(), lr=1e-5)
+        self.tokens = torch.randint(vocabulary, (2, 512))
+
+    def __call__(self) -> None:
+        self.model(self.tokens, labels=self.tokens).loss.backward()
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+
+
+def llama_step() -> Contenders:
+    return _steps(LlamaTrainer)
+
+
+def sampled_llama_step() -> Contenders:
+    """One layer and its share of the vocabulary, since sampling needs forty steps to measure."""
+    return _steps(lambda: LlamaTrainer(1, _VOCABULARY // 8), sampled=True)
 
 
 def resnet18() -> Contenders:

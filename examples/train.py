@@ -29,6 +29,18 @@ def main() -> None:
         else:
             raise SystemExit(f"The fault at stage {stage} was missed.")
 
+    print("\nAnd one outside any layer, in the loss:")
+    try:
+        with (
+            checknn.checking(model),
+            checknn.inject(monitor, "forward", (0, 3), add=0.5, operator="aten::_log_softmax"),
+        ):
+            fashion.backward(model, batch)
+    except checknn.ParityError as error:
+        print(error)
+    else:
+        raise SystemExit("The fault in the loss was missed.")
+
 
 if __name__ == "__main__":
     main()

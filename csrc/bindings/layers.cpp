@@ -5,8 +5,8 @@
 #include <torch/csrc/autograd/python_variable.h>
 
 #include "bindings.h"
-#include "checknn/rules/activations.h"
 #include "checknn/autograd/apply.h"
+#include "checknn/rules/activations.h"
 
 namespace checknn::bindings {
 namespace {
@@ -45,12 +45,14 @@ bool has_torch_function(PyObject* operand) {
 }
 
 // apply(name, arguments, input, weight, bias, weight_name, bias_name), bound to a guard. It gives
-// None if an operand has a __torch_function__, or under torch.jit.trace. Every call of every layer comes through here, so it
-// does without pybind11's argument matching, which costs as much as checking a small layer.
+// None if an operand has a __torch_function__, or under torch.jit.trace. Every call of every layer
+// comes through here, so it does without pybind11's argument matching, which costs as much as
+// checking a small layer.
 PyObject* apply(PyObject* capsule, PyObject* const* given, Py_ssize_t count) {
   HANDLE_TH_ERRORS
   TORCH_CHECK_TYPE(count == 7, "checknn: apply takes 7 arguments");
-  if (at::impl::torch_function_mode_enabled() || c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::Tracer) ||
+  if (at::impl::torch_function_mode_enabled() ||
+      c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::Tracer) ||
       std::any_of(given + 2, given + 5, has_torch_function)) {
     Py_RETURN_NONE;
   }
@@ -127,18 +129,24 @@ at::Tensor approximate_tanh(std::string_view name, const at::Tensor& x) {
 void bind_layers(py::module_& module) {
   const auto unlocked = [](auto method) { return py::cpp_function(method, WithoutGil()); };
   py::class_<Guard, std::shared_ptr<Guard>> guard(module, "Guard");
-  for (const auto& [name, member] : {std::pair("checks_operators", &Guard::checks_operators), std::pair("claims_weights", &Guard::claims_weights), std::pair("is_for_products", &Guard::is_for_products)}) {
- guard.def_property(name, [member](const Guard& self) -> bool { return self.*member; }, [member](Guard& self, bool value) { self.*member = value; });
-}
- guard
-      .def(py::init(&Guard::make))
+  for (const auto& [name, member] : {std::pair("checks_operators", &Guard::checks_operators),
+                                     std::pair("claims_weights", &Guard::claims_weights),
+                                     std::pair("is_for_products", &Guard::is_for_products)}) {
+    guard.def_property(
+        name, [member](const Guard& self) -> bool { return self.*member; },
+        [member](Guard& self, bool value) { self.*member = value; });
+  }
+  guard.def(py::init(&Guard::make))
       .def_property_readonly("handle", [](const Guard& guard) { return guard.handle(); })
       .def_property("name", unlocked(&Guard::name), unlocked(&Guard::set_name))
       .def_property("code", &Guard::code, &Guard::set_code)
       .def_property("monitor", unlocked(&Guard::shared_monitor), unlocked(&Guard::set_monitor))
       .def("bind_apply", bind_apply)
       .def("duplicate", detail::duplicated, WithoutGil())
-      .def("forget", [](Guard& self) { self.for_each_slot([](detail::Slot& slot) { slot.value.forget(); }); }, WithoutGil())
+      .def(
+          "forget",
+          [](Guard& self) { self.for_each_slot([](detail::Slot& slot) { slot.value.forget(); }); },
+          WithoutGil())
       .def("skip", &Guard::skip, WithoutGil())
       .def("export_seals", export_seals, WithoutGil())
       .def("import_seals", import_seals, WithoutGil())

@@ -13,8 +13,9 @@ using detail::SgdRule;
 using MaybeTensor = std::optional<at::Tensor>;
 
 // Python describes each parameter at every step. Tuples cost it far less than bound classes would.
-using Parameters = std::vector<std::tuple<std::shared_ptr<detail::Guard>, std::string, at::Tensor, bool>>;
-using Steps = std::vector<std::tuple<Parameters, MaybeTensor, detail::Rule, detail::Buffers>>;
+using Parameters =
+    std::vector<std::tuple<std::shared_ptr<detail::Guard>, std::string, at::Tensor, bool>>;
+using Steps = std::vector<std::tuple<Parameters, MaybeTensor, detail::UpdateRule, detail::Buffers>>;
 
 detail::Model model_of(Parameters parameters) {
   detail::Model model;
@@ -32,7 +33,7 @@ auto on_parameters(Result (*function)(const detail::Model&, Rest...)) {
   };
 }
 
-bool before_step(detail::UpdateCheck& check, Steps given) {
+detail::StepPlan before_step(detail::UpdateCheck& check, Steps given) {
   std::vector<detail::Step> steps;
   steps.reserve(given.size());
   for (auto& [owners, gradient, rule, buffers] : given) {
@@ -44,14 +45,16 @@ bool before_step(detail::UpdateCheck& check, Steps given) {
 
 using Parts = std::tuple<at::Tensor, at::Tensor, at::Tensor, MaybeTensor>;
 
-std::optional<Report> scrub_packed(detail::Guard& guard, const Parts& found, const Parts& kept, const std::function<bool()>& repack) {
+std::optional<Report> scrub_packed(detail::Guard& guard, const Parts& found, const Parts& kept,
+                                   const std::function<bool()>& repack) {
   const auto unpacked = [](const Parts& parts) {
     return detail::Unpacked{std::get<0>(parts), std::get<1>(parts), std::get<2>(parts)};
   };
   auto report = unpacked(found).differences_from(unpacked(kept));
   if (report) {
     report->repaired = guard.repairs() && repack();
-    report->message += report->repaired ? " It has been packed again, exactly." : " Use on_mismatch=\"repair\" to restore it.";
+    report->message += report->repaired ? " It has been packed again, exactly."
+                                        : " Use on_mismatch=\"repair\" to restore it.";
     guard.resolve(*report);
   }
   return report;
@@ -71,7 +74,7 @@ void bind_updates(py::module_& module) {
       .def(py::init())
       .def("before", before_step, WithoutGil())
       .def("after", &detail::UpdateCheck::after, WithoutGil())
-.def("abandon", &detail::UpdateCheck::abandon, WithoutGil());
+      .def("abandon", &detail::UpdateCheck::abandon, WithoutGil());
   module.def("attend", on_parameters(detail::attend), WithoutGil());
 }
 
@@ -93,7 +96,8 @@ struct Aim {
 };
 
 // Given a result's layer, stage, operator and name, whether it is a repeat, and the result.
-using Choice = std::function<bool(std::string_view, std::string_view, std::string_view, std::string_view, bool, at::Tensor)>;
+using Choice = std::function<bool(std::string_view, std::string_view, std::string_view,
+                                  std::string_view, bool, at::Tensor)>;
 
 void bind_injection(py::module_& module) {
   module.def("corrupt_element", [](Index index, std::optional<double> add,
@@ -106,20 +110,25 @@ void bind_injection(py::module_& module) {
   });
   py::class_<Aim>(module, "Aim").def(py::init([](Choice choose) {
     return Aim{[choose = std::move(choose)](const detail::Place& place, const at::Tensor& tensor) {
-      return choose(place.layer, to_string(place.stage), place.op, place.name, place.is_repeat, tensor);
+      return choose(place.layer, to_string(place.stage), place.op, place.name, place.is_repeat,
+                    tensor);
     }};
   }));
   using Target = std::variant<std::shared_ptr<detail::Guard>, std::shared_ptr<Monitor>>;
   py::class_<Armed>(module, "Injection")
-      .def(py::init([](const std::vector<Target>& targets, const Aim& aim, detail::Corruption corrupt, bool persistent) {
+      .def(py::init([](const std::vector<Target>& targets, const Aim& aim,
+                       detail::Corruption corrupt, bool persistent) {
         detail::Seams seams;
         for (const Target& target : targets) {
-          seams.push_back(std::visit([](const auto& owner) { return detail::seam_of(owner); }, target));
+          seams.push_back(
+              std::visit([](const auto& owner) { return detail::seam_of(owner); }, target));
         }
         return arm(std::move(seams), aim.function, std::move(corrupt), persistent);
       }))
-      .def(py::init([](const std::shared_ptr<detail::Guard>& guard, const detail::Corruption& corrupt,
-                       const std::string& name, const at::Tensor& parameter) { return arm(guard, corrupt, name, parameter); }))
+      .def(py::init(
+          [](const std::shared_ptr<detail::Guard>& guard, const detail::Corruption& corrupt,
+             const std::string& name,
+             const at::Tensor& parameter) { return arm(guard, corrupt, name, parameter); }))
       .def("fired", [](const Armed& armed) { return armed.injection && armed.injection->fired(); })
       .def("end", [](Armed& armed) { armed.injection.reset(); }, WithoutGil());
 }

@@ -5,6 +5,7 @@
 #include "bindings.h"
 #include "checknn/dispatch/compiled.h"
 #include "checknn/dispatch/tap.h"
+#include "checknn/monitor/profile.h"
 
 namespace checknn::bindings {
 namespace {
@@ -39,7 +40,8 @@ class Opened {
 
 // Changes whenever a module, a parameter or a buffer is added, replaced or moved.
 void add_to_fingerprint(PyObject* module, uint64_t& fingerprint, int depth = 0) {
-  static const std::array tables{name_for("_parameters"), name_for("_buffers"), name_for("_modules")};
+  static const std::array tables{name_for("_parameters"), name_for("_buffers"),
+                                 name_for("_modules")};
   constexpr int kDeepest = 64;  // A module may hold one of its ancestors.
   const auto mix = [&](const void* address) {
     fingerprint = (fingerprint ^ reinterpret_cast<uintptr_t>(address)) * 0x9e3779b97f4a7c15 + 1;
@@ -52,7 +54,8 @@ void add_to_fingerprint(PyObject* module, uint64_t& fingerprint, int depth = 0) 
   for (PyObject* name : tables) {
     PyObject* table = PyDict_GetItem(members.ptr(), name);
     PyObject* item = nullptr;
-    for (Py_ssize_t at = 0; table != nullptr && PyDict_Check(table) && PyDict_Next(table, &at, nullptr, &item) != 0;) {
+    for (Py_ssize_t at = 0;
+         table != nullptr && PyDict_Check(table) && PyDict_Next(table, &at, nullptr, &item) != 0;) {
       if (name != tables.back()) {
         mix(THPVariable_Check(item) ? detail::storage_of(THPVariable_Unpack(item)) : nullptr);
       } else if (item != Py_None && depth < kDeepest) {
@@ -85,19 +88,17 @@ PyObject* call(PyObject* capsule, PyObject* const* given, Py_ssize_t count, PyOb
       caller.fingerprint = fingerprint;
     }
   }
-  Frame frame = detail::frame_for_module(caller.guard);
+  Frame frame = detail::frame_for_module(caller.guard, caller.always_checks);
   frame.is_module = !caller.catch_up.is_none() || is_inside_module;
-  if (caller.always_checks) {
-    frame.reach = Reach::all;
-    frame.outlasts = true;
-  }
   const Opened opened(std::move(frame));
   return PyObject_Vectorcall(given[1], given + 2, count - 2, keywords);
   END_HANDLE_TH_ERRORS
 }
 
-py::object bind_call(std::shared_ptr<detail::Guard> guard, bool always_checks, py::object catch_up) {
-  static PyMethodDef method{"call", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(call)),
+py::object bind_call(std::shared_ptr<detail::Guard> guard, bool always_checks,
+                     py::object catch_up) {
+  static PyMethodDef method{"call",
+                            reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(call)),
                             METH_FASTCALL | METH_KEYWORDS, nullptr};
   const py::capsule owner(new Caller{std::move(guard), always_checks, std::move(catch_up)},
                           [](void* held) { delete static_cast<Caller*>(held); });
@@ -110,35 +111,52 @@ void bind_scopes(py::module_& module) {
   module.attr("BLOCK_NAME") = detail::kBlockName;
   module.def("install_tap", detail::install_tap, WithoutGil());
   module.def("bind_call", bind_call);
+  py::enum_<detail::StepPlan>(module, "StepPlan")
+      .value("by_parity", detail::StepPlan::by_parity)
+      .value("by_operators", detail::StepPlan::by_operators)
+      .value("skipped", detail::StepPlan::skipped);
   py::class_<Opened>(module, "Scope")
       .def_static("block",
-                  [](std::shared_ptr<detail::Guard> guard, bool checks, std::shared_ptr<detail::Tally> survey) {
-                    return std::make_unique<Opened>(Frame{.guard = std::move(guard),
-                                                          .reach = checks ? Reach::all : Reach::counted,
-                                                          .survey = std::move(survey)});
+                  [](std::shared_ptr<detail::Guard> guard, bool checks,
+                     std::shared_ptr<detail::Tally> survey) {
+                    Frame frame = detail::frame_for_block(std::move(guard));
+                    frame.reach = checks ? Reach::all : Reach::counted;
+                    frame.survey = std::move(survey);
+                    return std::make_unique<Opened>(std::move(frame));
                   })
       // Until it is told more, this one leaves things as they are.
-      .def_static("step",
-                  [](std::shared_ptr<detail::Guard> guard) {
-                    const Frame* around = Scope::innermost();
-                    return std::make_unique<Opened>(Frame{.guard = std::move(guard),
-                                                          .reach = around ? around->reach : Reach::none,
-                                                          .vouched_by = CheckMethod::parity});
-                  })
+      .def_static(
+          "step",
+          [](std::shared_ptr<detail::Guard> guard) {
+            const Frame* around = Scope::innermost();
+            return std::make_unique<Opened>(Frame{.guard = std::move(guard),
+                                                  .reach = around ? around->reach : Reach::none,
+                                                  .sample = detail::Sample::undecided});
+          })
       .def("begin_update",
-           [](const Opened& opened, bool by_operators) {
+           [](const Opened& opened, detail::StepPlan plan) {
              if (opened.scope) {
-               opened.scope->turn_to(by_operators ? Reach::all : Reach::vouched, Stage::update);
+               opened.scope->begin_update(plan);
              }
            })
       .def("end", &Opened::end);
+  py::class_<Profiler>(module, "Profiler")
+      .def(py::init())
+      .def("read", [](const Profiler& profiler) {
+        py::dict times;
+        for (const auto& [name, time] : profiler.read()) {
+          times[name.c_str()] = py::make_tuple(time.work, time.checking);
+        }
+        return times;
+      });
   struct Hiding {
     std::optional<detail::Visibility> hidden;
   };
   py::class_<Hiding>(module, "Hidden")
       .def(py::init([] { return std::make_unique<Hiding>(); }))
       .def("__enter__", [](Hiding& hiding) { hiding.hidden.emplace(false); })
-      .def("__exit__", [](Hiding& hiding, const py::args& /*exception*/) { hiding.hidden.reset(); });
+      .def("__exit__",
+           [](Hiding& hiding, const py::args& /*exception*/) { hiding.hidden.reset(); });
 }
 
 }  // namespace checknn::bindings

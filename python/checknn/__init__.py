@@ -1,7 +1,8 @@
 """Drop-in checking for PyTorch.
 
 Call :func:`protect` on any model, run any code under :class:`checking`, or swap ``nn.Linear`` for
-:class:`Linear`. Each result is then checked a second way, and a fault raises, is logged or is repaired.
+:class:`Linear`. Each result is then checked a second way, and a fault raises, is logged or is
+repaired.
 """
 
 from . import _build  # noqa: F401  # First: it explains a mismatch before the loader does.
@@ -15,11 +16,13 @@ from ._campaigns.rates import Rate, Tally
 from ._campaigns.result import CampaignResult, Trial
 from ._campaigns.run import campaign
 from ._errors import ParityError
+from ._fleet.manifest import Manifest, compare_replicas, manifest, verify
 from ._layers.activations import GELU, Duplicated, ReLU, Sigmoid, SiLU, Tanh
 from ._layers.attention import MultiheadAttention
 from ._layers.products import Conv1d, Conv2d, Linear, MatMul, matmul
-from ._models.coverage import Coverage, ModuleCoverage, OperatorCoverage, coverage
 from ._models.checking import checking
+from ._models.coverage import Coverage, ModuleCoverage, OperatorCoverage, coverage
+from ._models.profile import OperatorTime, profile
 from ._models.protect import protect, refresh, scrub, seal, unprotect, unseal
 
 __version__ = "0.1.0"
@@ -34,11 +37,13 @@ __all__ = [
     "Duplicated",
     "Injection",
     "Linear",
+    "Manifest",
     "MatMul",
     "ModuleCoverage",
     "Monitor",
     "MultiheadAttention",
     "OperatorCoverage",
+    "OperatorTime",
     "ParityError",
     "Rate",
     "ReLU",
@@ -51,16 +56,20 @@ __all__ = [
     "Trial",
     "campaign",
     "checking",
+    "compare_replicas",
     "coverage",
     "faults",
     "inject",
+    "manifest",
     "matmul",
+    "profile",
     "protect",
     "refresh",
     "scrub",
     "seal",
     "unprotect",
     "unseal",
+    "verify",
 ]
 
 # Pickles name a class by its module, so that must be the public one.

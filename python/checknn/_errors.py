@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import threading
 import traceback
 from typing import NoReturn
 
@@ -20,11 +21,22 @@ class ParityError(RuntimeError):
             self.report: _C.Report = report
 
 
+_latest = threading.local()
+
+
+def unwrap(error: BaseException | None) -> None:
+    """TorchScript turns any exception into a plain RuntimeError. If this was ours, raises that."""
+    report = getattr(_latest, "report", None)
+    if type(error) is RuntimeError and report is not None and report.message in str(error):
+        raise ParityError(report) from error
+
+
 def _log(line: str) -> None:
     logging.getLogger("checknn").warning("%s", line)
 
 
 def _raise(report: _C.Report) -> NoReturn:
+    _latest.report = report
     raise ParityError(report)
 
 

@@ -89,7 +89,8 @@ class Guard:
         """Runs PyTorch's own form of an operation, and checks whatever operators it comes to."""
         checks = self.native.monitor.stats.checks
         result: _Result = self._call_plain(None, function, *args)
-        if self.native.monitor.stats.checks == checks and not _C.is_traced():
+        is_sampled = self.native.monitor.every > 1
+        if self.native.monitor.stats.checks == checks and not (is_sampled or _C.is_traced()):
             self.native.skip("a tensor subclass with kernels of its own")
         return result
 
@@ -196,7 +197,11 @@ class ScopedLayer(CheckedLayer):
     """Runs the ``forward`` that follows it among a class's bases, with every operator checked."""
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        if is_dynamo_compiling() or _C.is_traced() or _holds_proxy(*args, *kwargs.values()):
+        if is_dynamo_compiling() or _holds_proxy(*args, *kwargs.values()):
+            return self._forward_in_graph(*args, **kwargs)
+        if _C.is_traced():
+            if is_exporting_onnx():
+                return super().forward(*args, **kwargs)
             return self._forward_in_graph(*args, **kwargs)
         return self._checknn.call_checked(self, super().forward, *args, **kwargs)
 

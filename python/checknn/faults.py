@@ -205,7 +205,7 @@ class AllZero(Fault):
 
 @dataclasses.dataclass(frozen=True)
 class NaNAbove(Fault):
-    """Gives NaN in place of the largest ``share`` of the values, as a formula that overflows does."""
+    """Gives NaN in place of the largest ``share`` of the values, as an overflow does."""
 
     share: float = 0.01
 
@@ -245,7 +245,7 @@ class LostTerms(Fault):
 
 @dataclasses.dataclass(frozen=True)
 class WrongOffset(Fault):
-    """Shifts the values by ``offset`` places, as a kernel that reads a view from the wrong start."""
+    """Shifts the values by ``offset`` places, as when a view is read from the wrong start."""
 
     offset: int = 1
     strikes_integers = True
@@ -267,7 +267,18 @@ class IdleStep(Fault):
 
 def standard() -> list[Fault]:
     """The default mix: bit faults, the paper's model, and each field shape once and repeating."""
-    shapes = (PowerOfTwo, Scattered, ThreadShare, NaNRows, AllZero, IdleStep, NaNAbove, WrongPanel, LostTerms, WrongOffset)
+    shapes = (
+        PowerOfTwo,
+        Scattered,
+        ThreadShare,
+        NaNRows,
+        AllZero,
+        IdleStep,
+        NaNAbove,
+        WrongPanel,
+        LostTerms,
+        WrongOffset,
+    )
     return [
         BitFlip(),
         BitFlip(count=3),

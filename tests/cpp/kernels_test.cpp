@@ -1,10 +1,10 @@
 // Every set of kernels against plain matrix algebra with Γ written out.
 
-#include <checknn/autograd/activations.h>
 #include <checknn/kernels/checksums.h>
 #include <checknn/kernels/precision.h>
 #include <checknn/kernels/reference.h>
 #include <checknn/kernels/screen.h>
+#include <checknn/rules/activations.h>
 
 #include <map>
 #include <mutex>

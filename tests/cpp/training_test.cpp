@@ -113,12 +113,12 @@ TEST_F(Training, ParameterGroupsKeepTheirOwnOptions) {
   EXPECT_EQ(monitor->stats().checks, checks + 4);
 }
 
-TEST_F(Training, AnotherOptimizerCountsAsUncheckedAndHasItsWeightsVerified) {
+TEST_F(Training, AnotherOptimizerIsCheckedAndHasItsWeightsVerified) {
   auto model = network();
   Checked<optim::RMSprop> optimizer(*model, optim::RMSpropOptions(0.01));
   const auto monitor = protect(*model);
   learn(model, optimizer);
-  EXPECT_EQ(monitor->stats().unchecked, 5);
+  EXPECT_EQ(monitor->stats().unchecked, 0);
   flip(model->parameters()[0], 7, 0);
   EXPECT_EQ(fault_of([&] { learn(model, optimizer); }).cause, Cause::memory);
 }

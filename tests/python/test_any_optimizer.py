@@ -41,7 +41,8 @@ def step(model, optimizer, input):
     optimizer.step(closure)
 
 
-def assert_trains_alike(plain, make, input, between=lambda model: input):
+def assert_trains_alike(plain, make, input, between=None):
+    between = between or (lambda _model: input)
     model, optimizer, monitor = rig(make, copy.deepcopy(plain))
     twin = make(plain.parameters())
     for _ in range(4):
@@ -64,14 +65,20 @@ def test_a_fault_in_any_operator_of_a_step_is_repaired_to_the_same_bits(name):
     twin, seen = OTHERS[name](plain.parameters()), set()
 
     def each_operator_once(_layer, stage, operator, _name, repeats, result):
-        is_new = stage == "update" and not repeats and result.dim() == 2 and operator not in seen
+        is_new = (
+            stage == "update"
+            and not repeats
+            and result.dim() == 2
+            and result.is_floating_point()
+            and operator not in seen
+        )
         seen.update([operator] * is_new)
         return is_new
 
     for _ in range(2):
         step(plain, twin, input)
         aim = checknn._C.Aim(each_operator_once)
-        injection = checknn._C.Injection([monitor], aim, lambda values: values[1, 2].add_(50), True)
+        injection = checknn._C.Injection([monitor], aim, lambda values: values[0, 0].add_(50), True)
         step(model, optimizer, input)
         injection.end()
     assert monitor.stats.repaired == monitor.stats.faults == len(seen) > 1
@@ -82,7 +89,10 @@ def test_weights_and_state_are_verified_before_the_step():
     model, optimizer, _ = rig(optim.RMSprop)
     input = torch.randn(8, 24)
     train_step(model, optimizer, input)
-    for name, tensor in (("weight", model[0].weight), ("weight.square_avg", optimizer.state[model[0].weight]["square_avg"])):
+    for name, tensor in (
+        ("weight", model[0].weight),
+        ("weight.square_avg", optimizer.state[model[0].weight]["square_avg"]),
+    ):
         flip(tensor, (1, 2), 0)
         with caught("weights", "memory", "0") as raised:
             train_step(model, optimizer, input)
@@ -110,9 +120,13 @@ def test_sparse_gradients():
 
 
 @pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
-@pytest.mark.parametrize("kind", [P(optim.SGD, lr=0.1, momentum=0.9), optim.AdamW, P(optim.Adam, foreach=True)])
+@pytest.mark.parametrize(
+    "kind", [P(optim.SGD, lr=0.1, momentum=0.9), optim.AdamW, P(optim.Adam, foreach=True)]
+)
 def test_memory_that_is_stepped_twice(kind):
-    assert_trains_alike(mlp(), lambda given: kind([*(all := list(given)), all[0]]), torch.randn(8, 24))
+    assert_trains_alike(
+        mlp(), lambda given: kind([*(all := list(given)), all[0]]), torch.randn(8, 24)
+    )
 
     def tied():
         torch.manual_seed(0)

@@ -12,6 +12,7 @@ from torch import nn
 import checknn
 import repeating
 from helpers import assert_same_bits, assert_silent, broken_kernel, caught, twins
+from planted import wrapped_kernel
 
 
 def in_float32(change):
@@ -32,7 +33,10 @@ def nudge(values):
     [
         ("cumsum", lambda x: x.cumsum(1)),
         ("atan", torch.atan),
-        ("upsample_bilinear2d", lambda x: F.interpolate(x[None, None], scale_factor=2, mode="bilinear")),
+        (
+            "upsample_bilinear2d",
+            lambda x: F.interpolate(x[None, None], scale_factor=2, mode="bilinear"),
+        ),
         ("linalg_vector_norm", lambda x: torch.linalg.vector_norm(x, dim=1)),
     ],
 )
@@ -48,7 +52,13 @@ def test_an_operator_without_a_rule_is_doubted_once_and_its_bits_stand(operator,
                 assert_same_bits(run(x), expected)
     (doubt,) = monitor.doubts
     assert (doubt.cause, doubt.operator, monitor.reports) == ("inaccurate", f"aten::{operator}", [])
-    for detail in ("float32[", "with strides [", "threads", torch.__version__[:4], checknn.__version__):
+    for detail in (
+        "float32[",
+        "with strides [",
+        "threads",
+        torch.__version__[:4],
+        checknn.__version__,
+    ):
         assert detail in doubt.message
     assert len(caplog.records) == 1
 
@@ -79,20 +89,25 @@ def test_each_new_shape_is_audited_but_growing_sizes_keep_to_the_budget():
 
 
 def test_the_audit_comes_round_to_every_slice_of_a_large_result():
-    x = torch.randn(4, 1 << 20)
-    with checknn.checking(audit=1) as monitor:
-        with checknn.inject(monitor, "forward", -1, add=0.01, operator="atan", persistent=True):
-            x.atan()
-            assert monitor.doubts == []
-            for _ in range(400):
-                if not monitor.doubts:
-                    time.sleep(0.02)  # The budget is a share of time.
-                    x.atan()
-    assert monitor.doubts[0].locations == [(3, (1 << 20) - 1)]
+    x = torch.randn(3, 1 << 20)
+    with (
+        checknn.checking(audit=1) as monitor,
+        checknn.inject(monitor, "forward", -1, add=0.01, operator="atan", persistent=True),
+    ):
+        x.atan()
+        assert monitor.doubts == []
+        for _ in range(400):
+            if not monitor.doubts:
+                time.sleep(0.02)  # The budget is a share of time.
+                x.atan()
+    assert monitor.doubts[0].locations == [(2, (1 << 20) - 1)]
 
 
 @pytest.mark.parametrize("converted", [False, True])
-@pytest.mark.parametrize(("dtype", "share", "cause"), [(torch.bfloat16, 0.03, "persistent"), (torch.float32, 2e-4, "inaccurate")])
+@pytest.mark.parametrize(
+    ("dtype", "share", "cause"),
+    [(torch.bfloat16, 0.03, "persistent"), (torch.float32, 2e-4, "inaccurate")],
+)
 def test_a_small_repeating_error_in_a_product(converted, dtype, share, cause):
     layer, x = nn.Linear(1024, 512, dtype=dtype), torch.randn(32, 1024, dtype=dtype)
     error = share * layer(x).float().std().item()
@@ -120,22 +135,25 @@ def test_nan_inside_a_recurrent_cell():
 
 def test_a_mask_that_is_always_wrong_is_a_fault():
     with checknn.checking() as monitor:
-        fault = checknn.Injection(monitor, "forward", torch.Tensor.zero_, True, operator="bernoulli_")
+        fault = checknn.Injection(
+            monitor, "forward", torch.Tensor.zero_, True, operator="bernoulli_"
+        )
         with caught("forward", "persistent"), fault:
             F.dropout(torch.ones(100))
 
 
 def test_a_cast_that_reads_a_view_from_the_wrong_offset():
-    def from_the_start(result, source):
-        if source.storage_offset() and result.dtype == torch.bfloat16:
-            result.copy_(source.as_strided(source.shape, source.stride(), 0))
-
     class Half(nn.Linear):
         def forward(self, input):
             return F.linear(input, self.weight[8:])
 
+    def from_the_start(results):
+        if results[0].dtype == torch.bfloat16 and results[0].shape == (8, 16):
+            results[0].detach().copy_(model.weight.detach()[:8])
+
     _, model, _ = twins(Half(16, 16))
-    with caught("forward", "persistent"), broken_kernel("_to_copy", from_the_start), torch.autocast("cpu"):
+    broken = wrapped_kernel(torch.ops.aten._to_copy.default, from_the_start)
+    with caught("forward", "persistent"), broken, torch.autocast("cpu"):
         model(torch.randn(4, 16))
 
 
@@ -183,13 +201,18 @@ class TestDefectsOfPyTorch:
     def test_group_norm_takes_its_variance_in_one_pass(self, layout):
         x = (100 + 0.06 * torch.randn(2, 8, 16, 16)).contiguous(memory_format=layout)
         groups = x.double().contiguous().numpy().reshape(2, 2, -1)
-        exact = (groups - groups.mean(2, keepdims=True)) / np.sqrt(groups.var(2, keepdims=True) + 1e-5)
+        exact = (groups - groups.mean(2, keepdims=True)) / np.sqrt(
+            groups.var(2, keepdims=True) + 1e-5
+        )
         is_far_off = noticed(lambda: nn.GroupNorm(2, 8)(x), exact.reshape(x.shape))
         assert layout == torch.channels_last or not is_far_off
 
     @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16], ids=str)
     def test_the_matrix_exponential_in_sixteen_bits(self, dtype):
         matrix = (0.3 * torch.randn(4, 4)).to(dtype)
-        powers = [np.linalg.matrix_power(matrix.double().numpy(), n) / math.factorial(n) for n in range(20)]
+        powers = [
+            np.linalg.matrix_power(matrix.double().numpy(), n) / math.factorial(n)
+            for n in range(20)
+        ]
         is_far_off = noticed(lambda: torch.linalg.matrix_exp(matrix), sum(powers))
         assert dtype != torch.float32 or not is_far_off

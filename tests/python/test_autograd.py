@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 from torch.utils.flop_counter import FlopCounterMode
 
 import checknn
-from helpers import assert_catches, assert_same_bits, assert_silent, mlp, results, twins
+from helpers import assert_catches, assert_same_bits, assert_silent, caught, mlp, results, twins
 
 
 def through(model, input):

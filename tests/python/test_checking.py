@@ -59,7 +59,9 @@ def test_a_report_names_the_operator_and_the_innermost_module(operator, call, st
     if way != "checking":
         checknn.protect(model)
     duplicate = {"copy": copy.deepcopy, "shallow copy": copy.copy}
-    model = duplicate.get(way, lambda m: pickle.loads(pickle.dumps(m)) if way == "pickle" else m)(model)
+    model = duplicate.get(way, lambda m: pickle.loads(pickle.dumps(m)) if way == "pickle" else m)(
+        model
+    )
     run = (checknn.checking(model, audit=0) if way == "checking" else lambda f: f)(results)
     run(model, input)
     with caught(stage, "transient", layer) as raised, broken_kernel(operator, spoil, {call}):
@@ -104,7 +106,11 @@ def test_the_level_layers_checks_only_converted_layers():
         model(torch.randn(4, 16))
     assert monitor.stats.checks == 0
     assert checknn.coverage(model, torch.randn(4, 16)).values == 0
-    with checknn.checking(model) as same, caught("forward", layer="0"), broken_kernel("cumsum", spoil, {0}):
+    with (
+        checknn.checking(model) as same,
+        caught("forward", layer="0"),
+        broken_kernel("cumsum", spoil, {0}),
+    ):
         model(torch.randn(4, 16))
     assert same is monitor
 
@@ -230,12 +236,17 @@ def test_an_old_graph_is_still_checked_after_the_record_has_filled():
 def test_importing_changes_nothing():
     program = (
         "import torch, checknn\n"
-        "tapped = lambda: torch._C._dispatch_has_kernel_for_dispatch_key('aten::mm', 'BackendSelect')\n"
+        "has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key\n"
+        "tapped = lambda: has_kernel('aten::mm', 'BackendSelect')\n"
         "assert not tapped() and vars(torch.nn.Module)['_compiled_call_impl'] is None\n"
         "checknn.protect(torch.nn.ReLU())\n"
         "assert tapped()"
     )
-    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)})
+    subprocess.run(
+        [sys.executable, "-c", program],
+        check=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+    )
 
 
 def test_another_extensions_operator_runs_once_and_is_said_to_be_unchecked(caplog):
@@ -273,7 +284,11 @@ def test_a_compilers_kernels_are_said_to_be_unseen():
 def test_nothing_is_checked_twice():
     _, model, monitor = twins(audit=0)
     calls = []
-    with broken_kernel("addmm", lambda *_: calls.append(1)), checknn.checking(model), torch.no_grad():
+    with (
+        broken_kernel("addmm", lambda *_: calls.append(1)),
+        checknn.checking(model),
+        torch.no_grad(),
+    ):
         model(torch.zeros(1).expand(4, 24))
     assert (len(calls), monitor.stats.checks) == (2, 3 + 1)
 

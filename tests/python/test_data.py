@@ -202,7 +202,10 @@ def test_allowing_narrow_operands_costs_no_sensitivity_where_they_are_not_used(p
         if not checked(input).equal(exact):
             pytest.skip("this processor has TF32")
         error = 3e-3 if persistent else 2e-4
-        with caught("forward"), checknn.inject(checked, "forward", 9, add=error, persistent=persistent):
+        with (
+            caught("forward"),
+            checknn.inject(checked, "forward", 9, add=error, persistent=persistent),
+        ):
             checked(input)
     finally:
         torch.set_float32_matmul_precision("highest")

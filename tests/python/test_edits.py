@@ -68,7 +68,9 @@ PARTIAL = [
     lambda layer: layer.weight.detach().numpy()[3].fill(0),
     lambda layer: layer.weight.data[3].view(torch.int32).zero_(),
     lambda layer: layer.bias.data[5].add_(1),
-    lambda layer: layer.weight.data.index_put_((torch.tensor([3]), torch.tensor([4])), torch.ones(1)),
+    lambda layer: layer.weight.data.index_put_(
+        (torch.tensor([3]), torch.tensor([4])), torch.ones(1)
+    ),
 ]
 
 

@@ -86,7 +86,9 @@ def test_offloaded_models_are_checked(way, protect_first, level, tmp_path):
     if way == "cpu_offload":
         accelerate.cpu_offload(model, execution_device="cpu")
     else:
-        accelerate.dispatch_model(model, {"0": "cpu", "1": "cpu", "2": "disk"}, offload_dir=tmp_path)
+        accelerate.dispatch_model(
+            model, {"0": "cpu", "1": "cpu", "2": "disk"}, offload_dir=tmp_path
+        )
     if not protect_first:
         monitor = checknn.protect(model, level=level)
     for _ in range(3):

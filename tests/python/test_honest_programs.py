@@ -238,7 +238,9 @@ def everything():
     layers = nn.ModuleDict(
         {
             "image": nn.Sequential(nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.ELU()),
-            "encoder": nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 1),
+            "encoder": nn.TransformerEncoder(
+                nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 1
+            ),
             "decoder": nn.TransformerDecoderLayer(8, 2, 16, activation="gelu"),
             "normed": nn.utils.parametrizations.weight_norm(nn.Linear(8, 8)),
             "mlp": mlp(),
@@ -250,7 +252,10 @@ def everything():
 @LEVELS
 def test_unprotect_leaves_exactly_what_there_was(level):
     def shape_of(model):
-        return [(n, type(m).__mro__[-3:], type(m).__name__, set(vars(m))) for n, m in model.named_modules()]
+        return [
+            (n, type(m).__mro__[-3:], type(m).__name__, set(vars(m)))
+            for n, m in model.named_modules()
+        ]
 
     model = everything()
     optimizer = torch.optim.Adam(model.parameters())
@@ -260,7 +265,9 @@ def test_unprotect_leaves_exactly_what_there_was(level):
     checknn.seal(model)
     checknn.unprotect(model)
     assert shape_of(model) == before
-    assert [type(m) for m in model.modules() if m is not model.normed] == [k for k in kinds if "Parametrized" not in k.__name__]
+    assert [type(m) for m in model.modules() if m is not model.normed] == [
+        k for k in kinds if "Parametrized" not in k.__name__
+    ]
     assert not isinstance(model.normed, checknn.Linear)
     assert (set(vars(optimizer)), len(optimizer._optimizer_step_pre_hooks)) == (attributes, 0)
     flip(model.mlp[0].weight, (0, 0), 1)
@@ -302,7 +309,9 @@ def test_export_with_a_padding_mask_and_a_dynamic_batch(training):
     plain, checked, _ = twins(Padded().train(training))
     batch = {0: torch.export.Dim("batch")}
     with torch.no_grad():
-        graph = torch.export.export(checked, padded_batch(3), dynamic_shapes=(batch, batch)).module()
+        graph = torch.export.export(
+            checked, padded_batch(3), dynamic_shapes=(batch, batch)
+        ).module()
     given = padded_batch(5)
     torch.testing.assert_close(graph(*given), plain(*given))
     for layer in (checked.layer.self_attn, checked.layer.linear1):
@@ -332,16 +341,26 @@ def test_symbolic_tracing_of_attention():
     assert_catches(checked.attention, lambda: graph(*given), ["forward"])
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore::torch.jit.TracerWarning"
+)
 @pytest.mark.parametrize("dynamo", [False, True])
 def test_onnx_export_gives_the_plain_graph_and_a_warning(dynamo, tmp_path):
     import onnx  # noqa: PLC0415  # Slow to import.
 
-    layers = [nn.Conv1d(6, 6, 3, padding=1), nn.ReLU(True), nn.ELU(), Padded().layer, nn.Linear(16, 3)]
+    layers = [
+        nn.Conv1d(6, 6, 3, padding=1),
+        nn.ReLU(True),
+        nn.ELU(),
+        Padded().layer,
+        nn.Linear(16, 3),
+    ]
     plain, checked, _ = twins(nn.Sequential(*layers).eval())
 
     def operators(model):
-        torch.onnx.export(model, (torch.ones(2, 6, 16),), tmp_path / "model.onnx", dynamo=dynamo, verbose=False)
+        torch.onnx.export(
+            model, (torch.ones(2, 6, 16),), tmp_path / "model.onnx", dynamo=dynamo, verbose=False
+        )
         return [node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node]
 
     with pytest.warns(UserWarning, match="unchecked"):
@@ -354,6 +373,8 @@ def test_a_campaign_takes_a_loader_one_stage_and_one_fault():
     data = torch.utils.data.TensorDataset(torch.randn(32, 24), torch.randint(20, (32,)))
     loader = torch.utils.data.DataLoader(data, batch_size=8, shuffle=True)
     options = {"trials": 10, "faults": checknn.faults.BitFlip(bit=30), "progress": False}
-    assert set(checknn.campaign(model, loader, stages="forward", **options).by("stage")) == {"forward"}
+    assert set(checknn.campaign(model, loader, stages="forward", **options).by("stage")) == {
+        "forward"
+    }
     trained = checknn.campaign(model, loader, stages="backward", loss=F.cross_entropy, **options)
     assert trained.total().detected.count == 10

@@ -48,7 +48,11 @@ def test_a_pair_of_top_bits_does_not_cancel():
         product[3, :2] ^= -(1 << 31)
 
     a = torch.ones(8, 8, dtype=torch.int8)
-    with checknn.checking() as monitor, caught("forward"), checknn.Injection(monitor, "forward", flip_two):
+    with (
+        checknn.checking() as monitor,
+        caught("forward"),
+        checknn.Injection(monitor, "forward", flip_two),
+    ):
         torch._int_mm(a, a)
 
 
@@ -78,40 +82,52 @@ def assert_checks(model, input, operator):
 
 
 @pytest.mark.parametrize(
-    ("make", "operator"), [(dynamic, "quantized::linear_dynamic"), (statically_quantised, "quantized::conv2d_relu")]
+    ("make", "operator"),
+    [(dynamic, "quantized::linear_dynamic"), (statically_quantised, "quantized::conv2d_relu")],
 )
 def test_the_models_of_torch_ao(make, operator, engine):
     model, input = make()
-    if engine == "onednn":  # Its default range saturates, which is a fault of its own.
-        input = input.clamp(max=0) / 4
     with torch.no_grad():
         assert_checks(model, input, operator)
 
 
 @pytest.mark.parametrize(
-    ("name", "operator"), [("Int8WeightOnlyConfig", "mm"), ("Int8DynamicActivationInt8WeightConfig", "_int_mm")]
+    ("name", "operator"),
+    [("Int8WeightOnlyConfig", "mm"), ("Int8DynamicActivationInt8WeightConfig", "_int_mm")],
 )
 @torch.no_grad()
 def test_the_models_of_torchao_and_their_weights(name, operator):
     model, input = by_torchao(name)
     monitor, expected = assert_checks(model, input, operator)
     weight = model[0].weight
-    for piece, damage in (("qdata", lambda t: flip_bit(t, 300, 6)), ("scale", lambda t: flip(t.view(-1), 3, 25))):
+    for piece, damage in (
+        ("qdata", lambda t: flip_bit(t, 300, 6)),
+        ("scale", lambda t: flip(t.view(-1), 3, 25)),
+    ):
         for find in (checknn.scrub, lambda model: model(input)):
             damage(getattr(weight, piece))
             faults = monitor.stats.faults
             find(model)
-            assert [(r.tensor, r.repaired) for r in monitor.reports[faults:]] == [(f"weight.{piece}", True)]
+            assert [(r.tensor, r.repaired) for r in monitor.reports[faults:]] == [
+                (f"weight.{piece}", True)
+            ]
             assert_same_bits(model(input), expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_the_packed_product_for_int8_weights(dtype):
-    given = torch.randn(5, 64, dtype=dtype), torch.randint(-128, 128, (32, 64), dtype=torch.int8), torch.rand(32, dtype=dtype) / 500
+    given = (
+        torch.randn(5, 64, dtype=dtype),
+        torch.randint(-128, 128, (32, 64), dtype=torch.int8),
+        torch.rand(32, dtype=dtype) / 500,
+    )
     with checknn.checking() as monitor:
         torch._weight_int8pack_mm(*given)
         assert_silent(monitor)
-        with caught("forward", "persistent"), checknn.inject(monitor, "forward", 3, add=0.2, persistent=True):
+        with (
+            caught("forward", "persistent"),
+            checknn.inject(monitor, "forward", 3, add=0.2, persistent=True),
+        ):
             torch._weight_int8pack_mm(*given)
 
 
@@ -149,7 +165,10 @@ def test_packed_weights_are_guarded_scrubbed_and_restored():
         assert raised.value.report.locations == [(0, 0)]
     monitor.on_mismatch = "repair"
     flip(model[2].bias(), 3, 24)
-    assert [(r.tensor, r.repaired) for r in checknn.scrub(model)] == [("bias", True), ("weight", True)]
+    assert [(r.tensor, r.repaired) for r in checknn.scrub(model)] == [
+        ("bias", True),
+        ("weight", True),
+    ]
     assert_same_bits(model(input), expected)
     assert checknn.scrub(model) == []
 
@@ -163,5 +182,7 @@ def test_sums_that_saturate_sixteen_bits_are_a_fault(engine):
     layer.scale, layer.zero_point = 2048.0, 128
     with checknn.checking(on_mismatch="log") as monitor:
         found = layer(torch._make_per_tensor_quantized_tensor(steps, 1.0, 0)).int_repr().numpy()
-    exact = (steps.numpy().astype(np.int64) @ weight.numpy().astype(np.int64).T / 2048 + 128).clip(0, 255)
+    exact = (steps.numpy().astype(np.int64) @ weight.numpy().astype(np.int64).T / 2048 + 128).clip(
+        0, 255
+    )
     assert bool(monitor.reports) == (np.abs(found - exact).max() > 1.5)

@@ -11,7 +11,6 @@ from helpers import DTYPES, assert_same_bits, assert_silent, caught, flip
 from operator_cases import CASES, run_case
 
 
-
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_a_sound_kernel_keeps_its_bits_and_raises_no_alarm(name, dtype):
@@ -40,7 +39,9 @@ def strike(monitor, operator, **fault):
 
 
 @pytest.mark.parametrize(("name", "operator"), STRIKES)
-@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 0.02), (torch.bfloat16, 64.0)], ids=str)
+@pytest.mark.parametrize(
+    ("dtype", "error"), [(torch.float32, 0.02), (torch.bfloat16, 64.0)], ids=str
+)
 def test_a_one_off_fault_is_repaired_to_the_same_bits(name, operator, dtype, error):
     case = CASES[name]
     if dtype not in case.dtypes:
@@ -53,7 +54,9 @@ def test_a_one_off_fault_is_repaired_to_the_same_bits(name, operator, dtype, err
     assert_same_bits(found, run_case(case, dtype))
 
 
-@pytest.mark.parametrize(("name", "operator"), [s for s in STRIKES if CASES[s[0]].method != "rerun"])
+@pytest.mark.parametrize(
+    ("name", "operator"), [s for s in STRIKES if CASES[s[0]].method != "rerun"]
+)
 def test_a_fault_that_repeats_is_mended_by_our_own_kernel(name, operator):
     case = CASES[name]
     with (
@@ -101,7 +104,7 @@ def test_every_set_of_kernels(name, kernels):
 def test_integer_boolean_in_place_foreach_and_random_results(operator, run):
     def outcome():
         torch.manual_seed(0)
-        x = torch.tensor([[math.sin(7 * i + j) for j in range(33)] for i in range(6)])
+        x = torch.tensor([[math.sin(7 * i + j + 1) for j in range(33)] for i in range(6)])
         return [run(x), x, torch.get_rng_state()]
 
     expected = outcome()
@@ -197,7 +200,9 @@ def test_a_decayed_weight_shows_wherever_it_is_used(use):
     expected = model(x)
     flip(model.weight, (1, 3, 4), 29)
     assert_same_bits(model(x), expected)
-    assert [(r.cause, r.tensor, r.locations) for r in monitor.reports] == [("memory", "weight", [(1, 3, 4)])]
+    assert [(r.cause, r.tensor, r.locations) for r in monitor.reports] == [
+        ("memory", "weight", [(1, 3, 4)])
+    ]
 
 
 def test_a_look_up_verifies_only_the_pages_that_it_reads():

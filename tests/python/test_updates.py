@@ -17,7 +17,6 @@ from helpers import (
     assert_same_bits,
     assert_silent,
     caught,
-    flip,
     mlp,
     train_step,
 )

@@ -1,4 +1,4 @@
-"""Faults planted in ATen's own kernels, in whole models and in PyTorch's samples of every operator."""
+"""Faults planted in ATen's kernels, in whole models and in PyTorch's samples of each operator."""
 
 import random
 

@@ -5,6 +5,7 @@
 #include <torch/csrc/autograd/functions/utils.h>
 
 #include "checknn/autograd/node.h"
+#include "checknn/monitor/profile.h"
 #include "checknn/rules/activations.h"
 
 namespace checknn::detail {
@@ -15,7 +16,9 @@ using c10::DispatchKey;
 at::Tensor apply_directly(const Site& site, const SharedOperation& operation,
                           const Operands& operands, Slots slots) {
   Guard& guard = *site.guard;
-  Weights weights(operation->forward_operator(operands), guard, slots, operands.weight, operands.bias);
+  const std::string_view op = operation->forward_operator(operands);
+  const Timed timed(op, &OperatorTime::checking);
+  Weights weights(op, guard, slots, operands.weight, operands.bias);
   weights.follow();
   const SharedSnapshot of_input = receive(guard, operands.input);
   if (!site.has_weights() && operands.weight.defined()) {
@@ -39,7 +42,8 @@ at::Tensor route(const Site& site, const SharedOperation& operation, const Opera
                  bool stored) {
   if (site.guard == nullptr || is_traced()) {
     const bool is_recorded = c10::impl::tls_is_dispatch_key_included(DispatchKey::Tracer);
-    return call_operator(is_recorded ? "checknn::apply" : "checknn::forward", site, *operation, operands);
+    return call_operator(is_recorded ? "checknn::apply" : "checknn::forward", site, *operation,
+                         operands);
   }
   if (are_plain(operands) && operation->accepts(*site.guard, operands)) {
     return apply_directly(site, operation, operands, stored ? site.slots() : Slots{});
@@ -73,6 +77,12 @@ void watch_saved(Guard& guard, const at::Tensor& output, SharedSnapshot snapshot
 
 at::Tensor apply(const Site& site, const SharedOperation& operation, const Operands& operands) {
   TORCH_CHECK(operands.input.defined(), "checknn: a layer was given an undefined tensor");
+  if (site.guard != nullptr && !is_traced()) {
+    if (auto skipped = frame_if_skipped(*site.guard)) {
+      const Scope scope(std::move(*skipped));
+      return operation->forward(operands);
+    }
+  }
   const auto device = operands.input.device().type();
   const auto excluded = c10::impl::tls_local_dispatch_key_set().excluded_;
   if (!operation->traits.autocasts || excluded.isSupersetOf(c10::autocast_dispatch_keyset) ||
@@ -82,7 +92,9 @@ at::Tensor apply(const Site& site, const SharedOperation& operation, const Opera
 
   // The product will read copies, so its parities say nothing about the weights themselves.
   if (site.guard != nullptr && !is_tracing() && are_plain(operands)) {
-    Weights(operation->forward_operator(operands), *site.guard, site.slots(), operands.weight, operands.bias).verify();
+    Weights(operation->forward_operator(operands), *site.guard, site.slots(), operands.weight,
+            operands.bias)
+        .verify();
   }
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(
       at::autocast::get_autocast_dispatch_key_from_device_type(device));
@@ -96,24 +108,26 @@ at::Tensor apply(const Site& site, const SharedOperation& operation, const Opera
 at::Tensor apply_in_place(const Site& site, const SharedOperation& operation,
                           const at::Tensor& input) {
   const auto* definition = find_activation(operation->name, Method::taylor);
-  if (site.guard == nullptr || is_traced() || definition == nullptr || definition->in_place == nullptr) {
+  if (site.guard == nullptr || is_traced() || definition == nullptr ||
+      definition->in_place == nullptr) {
     const bool saves_input =
         !operation->traits.saves_output && torch::autograd::compute_requires_grad(input);
     return input.copy_(apply(site, operation, {saves_input ? input.clone() : input}));
   }
   // The last bits of an operator that works in place, and of its gradient, are its own.
   Guard& guard = *site.guard;
-  const bool is_watched = is_plain(input);
+  const auto skipped = frame_if_skipped(guard);
+  const bool is_watched = !skipped && is_plain(input);
   if (is_watched) {
     receive(guard, input);
   }
   at::Tensor output = input;
   {
-    const Scope scope(frame_for_operators(site, *operation));
+    const Scope scope(skipped ? *skipped : frame_for_operators(site, *operation));
     definition->in_place(output);
   }
   auto snapshot = is_watched ? hand_over(guard, output) : nullptr;
-  if (output.requires_grad() && at::GradMode::is_enabled()) {
+  if (!skipped && output.requires_grad() && at::GradMode::is_enabled()) {
     if (snapshot && definition->saves_output) {
       watch_saved(guard, output, std::move(snapshot));
     } else {

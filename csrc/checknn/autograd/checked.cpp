@@ -7,6 +7,8 @@
 #include <c10/util/ScopeExit.h>
 #include <torch/csrc/autograd/variable.h>
 
+#include "checknn/monitor/profile.h"
+
 namespace checknn::detail {
 namespace {
 
@@ -26,6 +28,14 @@ Frame vouching(Guard& guard, const Operation& operation, bool outlasts = false) 
           .reach = Reach::vouched,
           .vouched_by = operation.traits.method,
           .outlasts = outlasts};
+}
+
+Origin origin_of(const Operation& operation, std::string_view op,
+                 c10::ArrayRef<at::Tensor> operands) {
+  return {.op = op,
+          .operands = operands,
+          .layer_operation = operation.name,
+          .layer_settings = operation.arguments};
 }
 
 // A result that has passed through the seam. `run` repeats it as its caller would, under any
@@ -127,7 +137,9 @@ at::Tensor compute(const Operation& operation, const Operands& operands) {
 at::Tensor checked_forward(Guard& guard, const Operation& operation, const Operands& operands,
                            Weights& weights, SharedSnapshot* of_output) {
   const auto run = [&] { return compute(operation, operands); };
+  const std::string_view op = operation.forward_operator(operands);
   at::Tensor output = [&] {
+    const Timed timed(op, &OperatorTime::work);
     const Scope scope(vouching(guard, operation));
     return run();
   }();
@@ -139,8 +151,9 @@ at::Tensor checked_forward(Guard& guard, const Operation& operation, const Opera
   std::optional<Handover> handover;
   Hasher* hasher = of_output ? handover.emplace(guard, output).hasher() : nullptr;
   const std::array all{operands.input, operands.weight, operands.bias};
-  Origin origin{operation.forward_operator(operands), all};
-  operation.check_forward(result_of(guard, origin, {Stage::forward, origin.op, "output"}, output, unobserved, run, hasher),
+  Origin origin = origin_of(operation, op, all);
+  operation.check_forward(result_of(guard, origin, {Stage::forward, origin.op, "output"}, output,
+                                    unobserved, run, hasher),
                           operands, weights);
   if (handover) {
     *of_output = handover->finish();
@@ -152,7 +165,9 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
                           const Operands& saved, Mask mask, const Operands& ledger) {
   Guard& guard = *site.guard;
   const bool is_ours = can_read(grad, saved);
+  const Timed checking(operation.backward_operator(kInput), &OperatorTime::checking);
   Operands gradients = [&] {
+    const Timed timed(operation.backward_operator(kInput), &OperatorTime::work);
     // What differentiates these gradients again is left to the tap.
     const Scope scope(is_ours ? vouching(guard, operation, /*outlasts=*/at::GradMode::is_enabled())
                               : frame_for_operators(site, operation, Stage::backward));
@@ -173,7 +188,8 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
 
   const Unobserved unobserved;
   const bool has_weight = saved.weight.defined() && !saved.weight.is_meta();
-  Weights weights(operation.backward_operator(kInput), guard, has_weight ? slots : Slots{}, saved.weight, saved.bias);
+  Weights weights(operation.backward_operator(kInput), guard, has_weight ? slots : Slots{},
+                  saved.weight, saved.bias);
   const std::array all{grad, saved.input, saved.weight};
   for (const Operand of : {kInput, kWeight, kBias}) {
     const at::Tensor& gradient = gradients[of];
@@ -188,9 +204,9 @@ Operands checked_backward(const Site& site, const Operation& operation, const at
     const auto [stage, name] = name_of(site, of);
     Slot* slot = ledger[of].defined() ? (of == kWeight ? slots.weight : slots.bias) : nullptr;
     auto entry = slot ? slot->gradient.open(gradient, ledger[of].grad()) : Ledger::Entry();
-    Origin origin{operation.backward_operator(of), all};
-    const Result result = result_of(guard, origin, {stage, origin.op, name}, gradient, unobserved, run,
-                                    entry.hasher ? &*entry.hasher : nullptr);
+    Origin origin = origin_of(operation, operation.backward_operator(of), all);
+    const Result result = result_of(guard, origin, {stage, origin.op, name}, gradient, unobserved,
+                                    run, entry.hasher ? &*entry.hasher : nullptr);
     entry.parity = operation.check_gradient(of, result, grad, saved, weights, slot != nullptr);
     if (slot != nullptr) {
       if (auto report = slot->gradient.announce(std::move(entry), ledger[of].grad(),

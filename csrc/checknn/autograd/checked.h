@@ -37,7 +37,8 @@ bool is_plain(const at::Tensor& tensor);
 bool are_plain(const Operands& operands);
 
 // For what a layer cannot check itself: PyTorch's own operators run, and the tap checks those.
-Frame frame_for_operators(const Site& site, const Operation& operation, Stage stage = Stage::forward);
+Frame frame_for_operators(const Site& site, const Operation& operation,
+                          Stage stage = Stage::forward);
 
 // Computes the output below autograd.
 at::Tensor compute(const Operation& operation, const Operands& operands);

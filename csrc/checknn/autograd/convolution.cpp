@@ -22,13 +22,19 @@ class Convolution final : public Operation {
     return true;
   }
 
-  std::string_view forward_operator(const Operands& /*operands*/) const override { return "aten::convolution"; }
-  std::string_view backward_operator(Operand /*of*/) const override { return "aten::convolution_backward"; }
+  std::string_view forward_operator(const Operands& /*operands*/) const override {
+    return "aten::convolution";
+  }
+  std::string_view backward_operator(Operand /*of*/) const override {
+    return "aten::convolution_backward";
+  }
 
   at::Tensor forward(const Operands& operands) const override {
     if (operands.input.is_complex()) {  // Only these take it apart into real ones.
-      return axes_ == 1 ? at::conv1d(operands.input, operands.weight, operands.bias, strides(), paddings(), dilations(), groups_)
-                        : at::conv2d(operands.input, operands.weight, operands.bias, strides(), paddings(), dilations(), groups_);
+      return axes_ == 1 ? at::conv1d(operands.input, operands.weight, operands.bias, strides(),
+                                     paddings(), dilations(), groups_)
+                        : at::conv2d(operands.input, operands.weight, operands.bias, strides(),
+                                     paddings(), dilations(), groups_);
     }
     return at::convolution(operands.input, operands.weight, operands.bias, strides(), paddings(),
                            dilations(), /*transposed=*/false, no_output_padding_, groups_);

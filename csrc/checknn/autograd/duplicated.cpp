@@ -15,8 +15,8 @@ at::Tensor duplicated(Guard& guard, const std::function<at::Tensor(const at::Ten
     return apply(Site(guard), make_operation("gap", {}), {function(input)});
   }
   Frame frame{.guard = guard.shared_from_this(), .outlasts = true};
-  if (!is_plain(input)) {
-    const Scope scope(frame);
+  if (const auto skipped = frame_if_skipped(guard); skipped || !is_plain(input)) {
+    const Scope scope(skipped.value_or(frame));
     return function(input);
   }
   frame.reach = Reach::vouched;
@@ -53,8 +53,9 @@ at::Tensor duplicated(Guard& guard, const std::function<at::Tensor(const at::Ten
   }
   Origin origin{.operands = original};
   ++guard.counters().checks;
-  if (const at::Tensor second = repeat();
-      second.sizes() == output.sizes() && !have_same_bits(output, second) && !replay.was_disturbed()) {
+  if (const at::Tensor second = repeat(); second.sizes() == output.sizes() &&
+                                          !have_same_bits(output, second) &&
+                                          !replay.was_disturbed()) {
     // Two runs cannot say which of them is wrong. A third has the casting vote.
     settle_exactly({guard, origin, Stage::forward, "output", output, repeat},
                    at::where(differences(second, repeat()), output, second));

@@ -2,8 +2,8 @@
 
 #include <ATen/ATen.h>
 
-#include "checknn/rules/activations.h"
 #include "checknn/autograd/operation.h"
+#include "checknn/rules/activations.h"
 
 namespace checknn::detail {
 namespace {
@@ -16,8 +16,12 @@ class Activation final : public Operation {
         definition_(definition),
         method_(method) {}
 
-  std::string_view forward_operator(const Operands& /*operands*/) const override { return definition_.operators[0]; }
-  std::string_view backward_operator(Operand /*of*/) const override { return definition_.operators[1]; }
+  std::string_view forward_operator(const Operands& /*operands*/) const override {
+    return definition_.operators[0];
+  }
+  std::string_view backward_operator(Operand /*of*/) const override {
+    return definition_.operators[1];
+  }
 
   at::Tensor forward(const Operands& operands) const override {
     return definition_.forward(operands.input);

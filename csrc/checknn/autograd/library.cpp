@@ -62,7 +62,8 @@ at::Tensor forward_kernel(const at::Tensor& input, MaybeTensor weight, MaybeTens
     const Scope scope(frame_for_operators(site, *operation));
     return compute(*operation, operands);
   }
-  Weights weights(operation->forward_operator(operands), *guard, site.slots_if_parameter(operands.weight), operands.weight, operands.bias);
+  Weights weights(operation->forward_operator(operands), *guard,
+                  site.slots_if_parameter(operands.weight), operands.weight, operands.bias);
   weights.follow();
   at::Tensor output = checked_forward(*guard, *operation, operands, weights);
   ++guard->counters().unwatched;
@@ -144,7 +145,8 @@ TORCH_LIBRARY(checknn, library) {
   library.def(("apply" + forward).c_str(), {at::Tag::pt2_compliant_tag});
   library.def(("forward" + forward).c_str(), tags);
   library.def(("backward" + backward).c_str(), tags);
-  library.def("_unpack(Any packed, bool kept) -> (Tensor, Tensor, Tensor, Tensor?)", torch::CppFunction::makeFromBoxedFunction<unpack_kernel>());
+  library.def("_unpack(Any packed, bool kept) -> (Tensor, Tensor, Tensor, Tensor?)",
+              torch::CppFunction::makeFromBoxedFunction<unpack_kernel>());
 
   library.impl("apply", c10::DispatchKey::CompositeImplicitAutograd, apply_kernel);
   library.impl("forward", c10::DispatchKey::CompositeExplicitAutograd, forward_kernel);

@@ -75,10 +75,13 @@ class Linear final : public Operation {
   }
 
   std::string_view forward_operator(const Operands& operands) const override {
-    const bool folds_bias = operands.bias.defined() && !bias_apart_ && (operands.input.dim() == 2 || flattens(operands.input));
+    const bool folds_bias = operands.bias.defined() && !bias_apart_ &&
+                            (operands.input.dim() == 2 || flattens(operands.input));
     return folds_bias ? "aten::addmm" : "aten::mm";
   }
-  std::string_view backward_operator(Operand of) const override { return of == kBias ? "aten::sum" : "aten::mm"; }
+  std::string_view backward_operator(Operand of) const override {
+    return of == kBias ? "aten::sum" : "aten::mm";
+  }
 
   bool consults_autograd(const Operands& operands) const override {
     return operands.input.dim() > 2 && !flattens(operands.input);
@@ -140,7 +143,7 @@ class Linear final : public Operation {
                            .code = output.guard.code(),
                            .bias = operands.bias.defined() ? MakeMatrices(bias) : nullptr,
                            .weights = &weights,
- .arrangement = {Arrangement::transposed}});
+                           .arrangement = {Arrangement::transposed}});
   }
 
   std::shared_ptr<Encoding> check_gradient(Operand of, const Result& gradient,
@@ -179,7 +182,9 @@ class BatchedProduct final : public Operation {
     return true;
   }
 
-  std::string_view forward_operator(const Operands& /*operands*/) const override { return "aten::bmm"; }
+  std::string_view forward_operator(const Operands& /*operands*/) const override {
+    return "aten::bmm";
+  }
   std::string_view backward_operator(Operand /*of*/) const override { return "aten::bmm"; }
 
   at::Tensor forward(const Operands& operands) const override {

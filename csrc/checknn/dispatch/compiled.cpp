@@ -9,7 +9,8 @@ std::unique_ptr<at::ObserverContext> on_region(const at::RecordFunction& region)
   const Frame* frame = Scope::innermost();
   if (std::string_view(region.name()).starts_with("Torch-Compiled Region") && frame != nullptr &&
       frame->reach != Reach::none) {
-    const auto relock = c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
+    const auto relock =
+        c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
     count_compiled(*frame->guard);
   }
   return nullptr;
@@ -31,7 +32,8 @@ void count_compiled(Guard& guard) {
 }
 
 CompilerWatch::CompilerWatch()
-    : handle_(at::addThreadLocalCallback(at::RecordFunctionCallback(on_region).scopes({at::RecordScope::FUNCTION}))) {}
+    : handle_(at::addThreadLocalCallback(
+          at::RecordFunctionCallback(on_region).scopes({at::RecordScope::FUNCTION}))) {}
 
 CompilerWatch::~CompilerWatch() { at::removeCallback(handle_); }
 

@@ -18,6 +18,7 @@ constexpr size_t kMostThreads = 1024;
 struct Mark {
   uint64_t first = 0;  // The number of its first node.
   std::weak_ptr<Guard> guard = {};
+  Sample sample = Sample::taken;
   bool has_weights = false;
   bool outlasts = false;
 };
@@ -30,16 +31,17 @@ struct History {
 std::atomic<bool> any_history = false;
 
 Mark mark_of(uint64_t first, const Frame* frame) {
-  return frame == nullptr ? Mark{first} : Mark{first, frame->guard, frame->has_weights, frame->outlasts};
+  return frame == nullptr
+             ? Mark{first}
+             : Mark{first, frame->guard, frame->sample, frame->has_weights, frame->outlasts};
 }
 
 // Expects the lock to be held.
 std::deque<Mark>& own_marks(History& history) {
   const uint64_t thread = at::RecordFunction::currentThreadId();
   if (history.by_thread.size() == kMostThreads && !history.by_thread.contains(thread)) {
-    history.by_thread.erase(std::ranges::min_element(history.by_thread, {}, [](const auto& entry) {
-      return entry.second.size();
-    }));
+    history.by_thread.erase(std::ranges::min_element(
+        history.by_thread, {}, [](const auto& entry) { return entry.second.size(); }));
   }
   any_history = true;
   return history.by_thread[thread];
@@ -80,7 +82,8 @@ void note_latest_node(const Frame& frame) {
     return;  // The operator made no node.
   }
   // A backward pass that is itself recorded also makes nodes for views, which we do not see.
-  const bool continues = task >= 0 && std::exchange(latest_task, task) == task && resumed.guard.expired();
+  const bool continues =
+      task >= 0 && std::exchange(latest_task, task) == task && resumed.guard.expired();
   append(marks, mark_of(continues ? resumed.first : next - 1, &frame));
   resumed.first = next;
   append(marks, resumed);
@@ -102,7 +105,10 @@ std::optional<Frame> recall(uint64_t thread, uint64_t node) {
   if (!guard) {
     return std::nullopt;
   }
-  return Frame{.guard = std::move(guard), .has_weights = mark.has_weights, .outlasts = mark.outlasts};
+  return Frame{.guard = std::move(guard),
+               .sample = mark.sample,
+               .has_weights = mark.has_weights,
+               .outlasts = mark.outlasts};
 }
 
 }  // namespace checknn::detail

@@ -13,7 +13,7 @@ void note_frame(const Frame* frame);
 void note_latest_node(const Frame& frame);
 
 bool has_history();
-// With the guard, `has_weights` and `outlasts` of the node's frame.
+// With the guard, `sample`, `has_weights` and `outlasts` of the node's frame.
 std::optional<Frame> recall(uint64_t thread, uint64_t node);
 
 }  // namespace checknn::detail

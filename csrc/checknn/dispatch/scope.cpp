@@ -44,7 +44,9 @@ std::optional<Frame> frame_of(const Node& node) {
   }
   const auto holders = holders_of(accumulator->variable);
   return holders.empty() ? std::nullopt
-                         : std::optional(Frame{.guard = holders[0].guard, .outlasts = holders[0].guard->checks_operators});
+                         : std::optional(Frame{.guard = holders[0].guard,
+                                               .sample = Sample::undecided,
+                                               .outlasts = holders[0].guard->checks_operators});
 }
 
 // An optimizer that bypasses ATen may change a module's weights once it has gradients.
@@ -83,14 +85,19 @@ Scope::~Scope() {
   }
 }
 
-void Scope::turn_to(Reach reach, Stage stage) const {
+void Scope::begin_update(StepPlan plan) const {
   if (const auto open = find_open(number_); open != open_scopes.rend()) {
-    open->frame.reach = reach;
-    open->frame.stage = stage;
+    const bool is_skipped = plan == StepPlan::skipped;
+    open->frame.reach = plan == StepPlan::by_operators ? Reach::all : Reach::vouched;
+    open->frame.sample = is_skipped ? Sample::skipped : Sample::taken;
+    open->frame.vouched_by = is_skipped ? CheckMethod::unchecked : CheckMethod::parity;
+    open->frame.stage = Stage::update;
   }
 }
 
-const Frame* Scope::innermost() { return open_scopes.empty() ? nullptr : &open_scopes.back().frame; }
+const Frame* Scope::innermost() {
+  return open_scopes.empty() ? nullptr : &open_scopes.back().frame;
+}
 
 bool Scope::may_apply() {
   return !open_scopes.empty() || (has_history() && torch::autograd::get_current_node());
@@ -103,9 +110,12 @@ std::optional<Frame> Scope::current() {
     return around ? std::optional(*around) : std::nullopt;
   }
   std::optional<Frame> frame = frame_of(*node);
-  const bool is_shared = frame && around != nullptr && &frame->guard->monitor() == &around->guard->monitor();
+  const bool is_shared =
+      frame && around != nullptr && &frame->guard->monitor() == &around->guard->monitor();
   if (frame && (frame->outlasts || is_shared)) {
-    frame->reach = frame->outlasts ? Reach::all : around->reach;
+    frame->reach = frame->sample == Sample::skipped
+                       ? Reach::counted
+                       : (frame->outlasts ? Reach::all : around->reach);
     frame->survey = around ? around->survey : nullptr;
     expect_updates(*frame->guard, *node);
   } else if (around != nullptr) {
@@ -117,12 +127,38 @@ std::optional<Frame> Scope::current() {
   return frame;
 }
 
-Frame frame_for_module(std::shared_ptr<Guard> guard) {
+std::optional<Frame> frame_if_skipped(Guard& guard) {
+  if (guard.monitor().every() == 1) {
+    return std::nullopt;
+  }
   const Frame* around = Scope::innermost();
-  const bool checks = guard->checks_operators;
+  const bool is_decided = around != nullptr && around->sample != Sample::undecided &&
+                          &around->guard->monitor() == &guard.monitor();
+  const bool is_taken =
+      (around != nullptr && around->survey) ||
+      (is_decided ? around->sample == Sample::taken : guard.monitor()._samples(Unit::call));
+  if (is_taken) {
+    return std::nullopt;
+  }
+  return Frame{.guard = guard.shared_from_this(),
+               .reach = Reach::counted,
+               .sample = Sample::skipped,
+               .outlasts = true};
+}
+
+Frame frame_for_module(std::shared_ptr<Guard> guard, bool always_checks) {
+  if (auto skipped = frame_if_skipped(*guard)) {
+    return *skipped;
+  }
+  const Frame* around = Scope::innermost();
+  const bool checks = always_checks || guard->checks_operators;
   return {.guard = std::move(guard),
           .reach = checks ? Reach::all : (around ? around->reach : Reach::none),
           .outlasts = checks};
+}
+
+Frame frame_for_block(std::shared_ptr<Guard> guard) {
+  return {.guard = std::move(guard), .sample = Sample::undecided};
 }
 
 }  // namespace checknn::detail

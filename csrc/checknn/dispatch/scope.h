@@ -2,7 +2,7 @@
 
 // Which operators are checked, and on whose behalf.
 
-#include "checknn/memory/guard.h"
+#include "checknn/updates/update.h"
 
 namespace checknn::detail {
 
@@ -16,9 +16,16 @@ enum class Reach : uint8_t {
   all,
 };
 
+enum class Sample : uint8_t {
+  taken,
+  skipped,
+  undecided,  // As in a block, whose calls and loose operators are each sampled by themselves.
+};
+
 struct Frame {
   std::shared_ptr<Guard> guard;
   Reach reach = Reach::all;
+  Sample sample = Sample::taken;
   Stage stage = Stage::forward;
   CheckMethod vouched_by = CheckMethod::unchecked;
   bool is_module = false;  // It lies inside a call of a protected module.
@@ -38,8 +45,8 @@ class Scope {
   Scope& operator=(const Scope&) = delete;
   ~Scope();
 
-  // Changes how the rest of it is checked.
-  void turn_to(Reach reach, Stage stage) const;
+  // The rest of it is an optimizer's step.
+  void begin_update(StepPlan plan) const;
 
   // Null outside of any scope.
   static const Frame* innermost();
@@ -54,6 +61,10 @@ class Scope {
 };
 
 // The frame for a call of a module that has this guard.
-Frame frame_for_module(std::shared_ptr<Guard> guard);
+Frame frame_for_module(std::shared_ptr<Guard> guard, bool always_checks);
+Frame frame_for_block(std::shared_ptr<Guard> guard);
+
+// The frame in which a checked layer must run as a plain one, if sampling passes over this call.
+std::optional<Frame> frame_if_skipped(Guard& guard);
 
 }  // namespace checknn::detail

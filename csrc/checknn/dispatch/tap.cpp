@@ -5,6 +5,7 @@
 #include <fmt/format.h>
 
 #include "checknn/dispatch/history.h"
+#include "checknn/monitor/profile.h"
 #include "checknn/rules/composed.h"
 #include "checknn/rules/rerun.h"
 
@@ -40,13 +41,15 @@ void count(const Frame& frame, Guard& guard, const Operator& op, CheckMethod met
 }
 
 void run_hidden(const Operator& op, c10::DispatchKeySet keys, Stack& stack) {
+  const Timed timed(op.name, &OperatorTime::work);
   const Visibility hidden(false);
   op.run(keys, stack);
 }
 
 void run_vouched(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, Stack& stack) {
   const Arguments given = op.arguments_on(stack);
-  const c10::SmallVector<c10::IValue, 12> arguments(given.begin(), op.multiply_adds ? given.end() : given.begin());
+  const c10::SmallVector<c10::IValue, 12> arguments(given.begin(),
+                                                    op.multiply_adds ? given.end() : given.begin());
   run_hidden(op, keys, stack);
   Call::Tensors results;
   for (const c10::IValue& value : torch::jit::last(stack, op.schema.returns().size())) {
@@ -69,17 +72,21 @@ CheckMethod check_or_explain(Call& call) {
     reason = printable(error.msg());
   }
   ++call.guard().counters().unchecked;
-  call.guard().monitor()._warn_once(fmt::format(
-      "cannot check {}: {}. It runs as in PyTorch and counts as unchecked.", printable(call.op.name), reason));
+  call.guard().monitor()._warn_once(
+      fmt::format("cannot check {}: {}. It runs as in PyTorch and counts as unchecked.",
+                  printable(call.op.name), reason));
   return CheckMethod::unchecked;
 }
 
 void run_in(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, Stack& stack) {
-  const bool checks = frame.reach == Reach::all;
+  const bool checks =
+      frame.reach == Reach::all &&
+      (frame.sample != Sample::undecided || frame.guard->monitor()._samples(Unit::loose_operator));
   const Unobserved unobserved;
-  Call call(op, keys, stack,
-            {frame.guard.get(), frame.stage, frame.has_weights && frame.stage == Stage::backward, checks},
-            unobserved.outside());
+  Call call(
+      op, keys, stack,
+      {frame.guard.get(), frame.stage, frame.has_weights && frame.stage == Stage::backward, checks},
+      unobserved.outside());
   CheckMethod method = CheckMethod::unchecked;
   if (checks) {
     method = check_or_explain(call);
@@ -94,8 +101,10 @@ void run_in(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, St
 
   const bool has_weights = op.multiply_adds != nullptr && call.reads_weights();
   const bool is_backward = frame.stage == Stage::backward;
-  if (at::GradMode::is_enabled() && (is_backward || has_weights || &call.guard() != frame.guard.get())) {
+  if (at::GradMode::is_enabled() &&
+      (is_backward || has_weights || &call.guard() != frame.guard.get())) {
     note_latest_node({.guard = call.guard().shared_from_this(),
+                      .sample = frame.sample,
                       .has_weights = has_weights && !is_backward,
                       .outlasts = frame.outlasts});
   }
@@ -107,7 +116,9 @@ class Tap final : public c10::OperatorKernel {
 
   void operator()(const c10::OperatorHandle& handle, c10::DispatchKeySet keys, Stack* stack) const {
     if (op_.is_withdrawn) {
-      handle.redispatchBoxed(keys & c10::DispatchKeySet(c10::DispatchKeySet::FULL_AFTER, c10::DispatchKey::BackendSelect), stack);
+      handle.redispatchBoxed(keys & c10::DispatchKeySet(c10::DispatchKeySet::FULL_AFTER,
+                                                        c10::DispatchKey::BackendSelect),
+                             stack);
     } else if (!Visibility::is_on() || (!op_.may_write() && !Scope::may_apply()) ||
                is_only_traced(keys, op_.arguments_on(*stack))) {
       op_.run(keys, *stack);
@@ -118,11 +129,13 @@ class Tap final : public c10::OperatorKernel {
 
  private:
   void intercept(c10::DispatchKeySet keys, Stack& stack) const {
+    const Timed timed(op_.name, &OperatorTime::checking);
     auto writes = op_.writes(op_.arguments_on(stack));
     const auto others = std::ranges::remove_if(writes, [](const Write& w) { return !announce(w); });
     writes.erase(others.begin(), others.end());
     // Another thread may need the interpreter while it holds one of our locks.
-    const auto relock = c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
+    const auto relock =
+        c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
 
     Edits edits;
     for (const Write& write : writes) {
@@ -178,7 +191,8 @@ class Installer {
     }
     void onOperatorDeregistered(const c10::OperatorHandle& handle) override {
       const std::scoped_lock lock(owner.mutex_);
-      if (const auto found = owner.operators_.find(handle.operator_name()); found != owner.operators_.end()) {
+      if (const auto found = owner.operators_.find(handle.operator_name());
+          found != owner.operators_.end()) {
         found->second->is_withdrawn = true;
       }
     }
@@ -186,7 +200,9 @@ class Installer {
     Installer& owner;
   };
 
-  Installer() : listening_(c10::Dispatcher::singleton().addRegistrationListener(std::make_unique<Listener>(*this))) {}
+  Installer()
+      : listening_(c10::Dispatcher::singleton().addRegistrationListener(
+            std::make_unique<Listener>(*this))) {}
 
   void install(const c10::OperatorName& name) {
     auto& dispatcher = c10::Dispatcher::singleton();
@@ -197,9 +213,10 @@ class Installer {
       return;
     }
     auto kernel = c10::BoxedKernel::makeFromFunctor(std::make_unique<Tap>(*op));
-    registrations_.emplace(name, dispatcher.registerImpl(name, c10::DispatchKey::BackendSelect,
-                                                         c10::KernelFunction::makeFromBoxedKernel(std::move(kernel)),
-                                                         std::nullopt, nullptr, "checknn's tap"));
+    registrations_.emplace(
+        name, dispatcher.registerImpl(name, c10::DispatchKey::BackendSelect,
+                                      c10::KernelFunction::makeFromBoxedKernel(std::move(kernel)),
+                                      std::nullopt, nullptr, "checknn's tap"));
     const std::scoped_lock lock(mutex_);
     operators_[name] = op;
   }

@@ -31,9 +31,14 @@ const Stored* row_of(const at::Tensor& tensor, int64_t batch, int64_t head, int6
 }
 
 template <class Stored>
-Lines lines_of(const at::Tensor& tensor, int64_t batch, int64_t head, int64_t first, int64_t count) {
-  return {row_of<Stored>(tensor, batch, head, first), tensor.scalar_type(), count,
-          tensor.sizes()[3], tensor.strides()[2], 1};
+Lines lines_of(const at::Tensor& tensor, int64_t batch, int64_t head, int64_t first,
+               int64_t count) {
+  return {row_of<Stored>(tensor, batch, head, first),
+          tensor.scalar_type(),
+          count,
+          tensor.sizes()[3],
+          tensor.strides()[2],
+          1};
 }
 
 // A chirp: each feature counts alike, and no smooth or periodic error cancels.
@@ -95,8 +100,12 @@ class Head {
 
  public:
   Head(const Attended& attended, const std::vector<T>& code, int64_t batch, int64_t head)
-      : all_(attended), code_(code), batch_(batch), keys_(attended.key.size(2)),
-        features_(attended.key.size(3)), key_lines_(lines_of<Stored>(attended.key, batch, head, 0, keys_)),
+      : all_(attended),
+        code_(code),
+        batch_(batch),
+        keys_(attended.key.size(2)),
+        features_(attended.key.size(3)),
+        key_lines_(lines_of<Stored>(attended.key, batch, head, 0, keys_)),
         mask_(keys_, 0) {
     take_parities(lines_of<Stored>(attended.value, batch, head, 0, keys_), code, sums_);
     parities_.assign(sums_.begin(), sums_.end());
@@ -119,13 +128,15 @@ class Head {
               int64_t count, Screening& screening) {
     queries_.resize(count * features_);
     for (int64_t m = 0; m < count; ++m) {
-      std::copy_n(row_of<Stored>(all_.query, batch_, head, first + m), features_, &queries_[m * features_]);
+      std::copy_n(row_of<Stored>(all_.query, batch_, head, first + m), features_,
+                  &queries_[m * features_]);
     }
     Lines keys = key_lines_;
     keys.count = all_.is_causal ? std::min(keys_, divide_up(first + count, 16) * 16) : keys_;
     scores_.assign((count + 1) * keys.count, 0.0);
     double* key_squares = &scores_[count * keys.count];
-    simd().project(keys, {queries_.data(), count, features_}, {scores_.data(), keys.count, key_squares});
+    simd().project(keys, {queries_.data(), count, features_},
+                   {scores_.data(), keys.count, key_squares});
     const double longest_key = std::sqrt(*std::max_element(key_squares, key_squares + keys.count));
     take_parities(lines_of<Stored>(output, batch_, head, first, count), code_, sums_);
 
@@ -136,23 +147,28 @@ class Head {
       const int64_t seen = all_.is_causal ? std::min(keys_, first + m + 1) : keys_;
       read_mask(head, first + m, seen);
       const T shift = *row_of<T>(log_sums, batch_, head, first + m);
-      const auto weighted = weigh(&scores_[m * keys.count], mask_.data(), parities_.data(), keys_, seen, static_cast<T>(all_.scale), shift);
+      const auto weighted = weigh(&scores_[m * keys.count], mask_.data(), parities_.data(), keys_,
+                                  seen, static_cast<T>(all_.scale), shift);
       const T* query = &queries_[m * features_];
       const double length = std::sqrt(std::transform_reduce(query, query + features_, query, T{0}));
       const double weight_error =
-          fine * (kPerWeight + std::sqrt(seen) + kPerScore * (std::abs(all_.scale) * length * longest_key + std::abs(shift)));
+          fine * (kPerWeight + std::sqrt(seen) +
+                  kPerScore * (std::abs(all_.scale) * length * longest_key + std::abs(shift)));
       const double found_norm = std::sqrt(sums_[2 * count + m]);
-      const bool attends = std::any_of(mask_.begin(), mask_.begin() + seen, [](T added) { return added != -INFINITY; });
+      const bool attends = std::any_of(mask_.begin(), mask_.begin() + seen,
+                                       [](T added) { return added != -INFINITY; });
       if (!(weight_error < kMostWeightError) || !std::isfinite(weighted.norms + weighted.squares)) {
         ++screening.unchecked;
         continue;
       }
       const double syndrome = std::hypot(sums_[m] * weighted.total - weighted.first,
                                          sums_[count + m] * weighted.total - weighted.second);
-      const double threshold = weight_error * weighted.norms + narrow * (found_norm + std::sqrt(weighted.squares)) +
+      const double threshold = weight_error * weighted.norms +
+                               narrow * (found_norm + std::sqrt(weighted.squares)) +
                                stored.tiny * static_cast<double>(features_);
-      const bool is_sound = attends ? syndrome <= threshold && std::abs(weighted.total - 1) <= weight_error + narrow
-                                    : found_norm == 0 && shift == 0;
+      const bool is_sound =
+          attends ? syndrome <= threshold && std::abs(weighted.total - 1) <= weight_error + narrow
+                  : found_norm == 0 && shift == 0;
       if (!is_sound) {
         screening.note(syndrome, threshold);
         screening.suspects.push_back((batch_ * output.size(1) + head) * output.size(2) + first + m);
@@ -206,7 +222,8 @@ struct Balance {
       for (size_t d = 0; d < count; ++d) {
         const double value = term(d);
         sums[d] += value;
-        sizes[d] += square(value) + square(spread * static_cast<at::opmath_type<Stored>>(carrier[d]));
+        sizes[d] +=
+            square(value) + square(spread * static_cast<at::opmath_type<Stored>>(carrier[d]));
       }
     });
   }
@@ -237,7 +254,9 @@ void screen_head_gradients(const Attended& all, const AttentionGradients& given,
   double key_squares = 0;
   double value_squares = 0;
   for (int64_t j = 0; j < all.key.size(2); ++j) {
-    const auto row = [&](const at::Tensor& tensor) { return row_of<Stored>(tensor, batch, key_head, j); };
+    const auto row = [&](const at::Tensor& tensor) {
+      return row_of<Stored>(tensor, batch, key_head, j);
+    };
     const Stored* k = row(all.key);
     const Stored* v = row(all.value);
     const Stored* dk = row(given.of_key);
@@ -254,7 +273,9 @@ void screen_head_gradients(const Attended& all, const AttentionGradients& given,
   double largest_score = 0;
   for (int64_t head = key_head * all.sharing(); head < (key_head + 1) * all.sharing(); ++head) {
     for (int64_t i = 0; i < all.query.size(2); ++i) {
-      const auto row = [&](const at::Tensor& tensor) { return row_of<Stored>(tensor, batch, head, i); };
+      const auto row = [&](const at::Tensor& tensor) {
+        return row_of<Stored>(tensor, batch, head, i);
+      };
       const Stored* q = row(all.query);
       const Stored* o = row(given.output);
       const Stored* dq = row(given.of_query);
@@ -263,24 +284,34 @@ void screen_head_gradients(const Attended& all, const AttentionGradients& given,
       const double output_squares = dot(o, o);
       const T attends = shift != 0 || output_squares != 0 ? 1 : 0;
       // A row of the scores' gradient sums to zero, but for roundings of dO·O.
-      const double leak = all.scale * std::sqrt(dot(grad, grad) * output_squares / static_cast<double>(features) + square(dot(grad, o)));
+      const double leak =
+          all.scale * std::sqrt(dot(grad, grad) * output_squares / static_cast<double>(features) +
+                                square(dot(grad, o)));
       keys.add([](size_t) { return T{0}; }, q, leak);
       values.add([=](size_t d) { return -attends * T(grad[d]); }, q, 0);
-      scores.add([=](size_t d) { return -T(q[d]) * T(dq[d]); }, q, leak * std::sqrt(key_squares / cells));
-      outputs.add([=](size_t d) { return -T(o[d]) * T(grad[d]); }, grad, std::sqrt(value_squares / cells));
-      largest_score = std::max(largest_score, std::abs(all.scale) * std::sqrt(dot(q, q) * longest_key) + std::abs(shift));
+      scores.add([=](size_t d) { return -T(q[d]) * T(dq[d]); }, q,
+                 leak * std::sqrt(key_squares / cells));
+      outputs.add([=](size_t d) { return -T(o[d]) * T(grad[d]); }, grad,
+                  std::sqrt(value_squares / cells));
+      largest_score =
+          std::max(largest_score,
+                   std::abs(all.scale) * std::sqrt(dot(q, q) * longest_key) + std::abs(shift));
     }
   }
 
   const Precision stored = precision_of(all.key.scalar_type());
-  const double weight_error = precision_of(c10::CppTypeToScalarType<T>()).roundoff * (kPerWeight + kPerScore * largest_score);
-  if (!(weight_error < kMostWeightError) || !std::isfinite(value_squares + std::reduce(keys.squares.begin(), keys.squares.end()))) {
+  const double weight_error = precision_of(c10::CppTypeToScalarType<T>()).roundoff *
+                              (kPerWeight + kPerScore * largest_score);
+  if (!(weight_error < kMostWeightError) ||
+      !std::isfinite(value_squares + std::reduce(keys.squares.begin(), keys.squares.end()))) {
     ++screening.unchecked;
     return;
   }
   // In 16 bits the gradients are rounded again for each block of at least 32 queries.
   const double blocks = static_cast<double>(all.sharing() * divide_up(all.query.size(2), 32));
-  const double per_term = weight_error + (sizeof(Stored) == 2 ? kPerNarrowRounding * stored.roundoff * std::sqrt(2 + blocks / 4) : 0);
+  const double per_term =
+      weight_error +
+      (sizeof(Stored) == 2 ? kPerNarrowRounding * stored.roundoff * std::sqrt(2 + blocks / 4) : 0);
   bool is_sound = true;
   for (const Balance* balance : {&keys, &values, &scores, &outputs}) {
     for (int64_t d = 0; d < features; ++d) {
@@ -304,28 +335,31 @@ Screening screen_attention(const Attended& attended, const at::Tensor& output,
   const int64_t queries = attended.query.size(2);
   const Tiling tiling{attended.key.size(0) * heads, queries, queries};
   const int64_t grain = tiling.grain(attended.key.size(2) * attended.key.size(3));
-  return AT_DISPATCH_FLOATING_TYPES_AND2(at::kBFloat16, at::kHalf, output.scalar_type(), "attention", [&] {
-    const auto code = chirp<at::opmath_type<scalar_t>>(attended.key.size(3));
-    return screen_tiles(tiling, grain, [&](const Tiling::Tile& tile, Screening& screening) {
-      Head<scalar_t> shared(attended, code, tile.item / heads, tile.item % heads);
-      for (int64_t member = 0; member < attended.sharing(); ++member) {
-        for (int64_t first = 0; first < queries; first += kQueriesAtOnce) {
-          shared.screen(output, log_sums, tile.item % heads * attended.sharing() + member, first,
-                        std::min(kQueriesAtOnce, queries - first), screening);
-        }
-      }
-    });
-  });
+  return AT_DISPATCH_FLOATING_TYPES_AND2(
+      at::kBFloat16, at::kHalf, output.scalar_type(), "attention", [&] {
+        const auto code = chirp<at::opmath_type<scalar_t>>(attended.key.size(3));
+        return screen_tiles(tiling, grain, [&](const Tiling::Tile& tile, Screening& screening) {
+          Head<scalar_t> shared(attended, code, tile.item / heads, tile.item % heads);
+          for (int64_t member = 0; member < attended.sharing(); ++member) {
+            for (int64_t first = 0; first < queries; first += kQueriesAtOnce) {
+              shared.screen(output, log_sums, tile.item % heads * attended.sharing() + member,
+                            first, std::min(kQueriesAtOnce, queries - first), screening);
+            }
+          }
+        });
+      });
 }
 
-Screening screen_attention_gradients(const Attended& attended, const AttentionGradients& gradients) {
+Screening screen_attention_gradients(const Attended& attended,
+                                     const AttentionGradients& gradients) {
   const Tiling tiling{attended.key.size(0) * attended.key.size(1), 1, 1};
   const int64_t grain = tiling.grain(attended.key.size(2) * attended.key.size(3));
-  return AT_DISPATCH_FLOATING_TYPES_AND2(at::kBFloat16, at::kHalf, attended.key.scalar_type(), "attention", [&] {
-    return screen_tiles(tiling, grain, [&](const Tiling::Tile& tile, Screening& screening) {
-      screen_head_gradients<scalar_t>(attended, gradients, tile.item, screening);
-    });
-  });
+  return AT_DISPATCH_FLOATING_TYPES_AND2(
+      at::kBFloat16, at::kHalf, attended.key.scalar_type(), "attention", [&] {
+        return screen_tiles(tiling, grain, [&](const Tiling::Tile& tile, Screening& screening) {
+          screen_head_gradients<scalar_t>(attended, gradients, tile.item, screening);
+        });
+      });
 }
 
 }  // namespace checknn::detail

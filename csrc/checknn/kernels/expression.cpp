@@ -98,8 +98,8 @@ void stream(const Expression& expression, at::IntArrayRef shape, const at::Tenso
         } else {
           expression.wide(&blocks[2], count, values, sizes);
         }
-        consume(Evaluated<T>{values, sizes, count, {place(0), place(1)},
-                             {run.steps[0], run.steps[1]}, columns[0]});
+        consume(Evaluated<T>{
+            values, sizes, count, {place(0), place(1)}, {run.steps[0], run.steps[1]}, columns[0]});
       }
     });
   });
@@ -174,7 +174,8 @@ Expression just(const Estimate& input) {
 
 bool is_real(c10::ScalarType dtype) {
   return is_checkable(dtype) || dtype == at::kBool ||
-         (c10::isIntegralType(dtype, /*includeBool=*/false) && !c10::isBarebonesUnsignedType(dtype));
+         (c10::isIntegralType(dtype, /*includeBool=*/false) &&
+          !c10::isBarebonesUnsignedType(dtype));
 }
 
 Agreement compare(const Expression& expression, c10::ScalarType dtype, const at::Tensor& result,
@@ -184,7 +185,8 @@ Agreement compare(const Expression& expression, c10::ScalarType dtype, const at:
     stream<T>(expression, result.sizes(), result, result, [&](const Evaluated<T>& block) {
       const T* found =
           block.spare.read(result.scalar_type(), block.data[0], block.steps[0], block.count);
-      const auto margin = [values = block.values, sizes = block.sizes, a = T(allowance.per_size), b = T(allowance.relative), c = T(allowance.floor)](int64_t k) {
+      const auto margin = [values = block.values, sizes = block.sizes, a = T(allowance.per_size),
+                           b = T(allowance.relative), c = T(allowance.floor)](int64_t k) {
         return a * sizes[k] + (b * std::abs(values[k]) + c);
       };
       const bool all_within = vectorised([=, values = block.values, count = block.count] {

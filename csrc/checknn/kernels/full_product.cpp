@@ -13,13 +13,14 @@ at::Tensor full_product(const at::Tensor& left, const Lines& right) {
   auto* out = result.mutable_data_ptr<double>();
   std::fill_n(out, result.numel(), 0.0);
   const auto line_bytes = right.stride * static_cast<int64_t>(c10::elementSize(right.dtype));
-  share_out(0, columns, divide_up(kGrain, rows * right.length + 1), [&](int64_t begin, int64_t end) {
-    Lines share = right;
-    share.data = static_cast<const std::byte*>(right.data) + begin * line_bytes;
-    share.count = end - begin;
-    simd().project(share, {left.const_data_ptr(), rows, right.length},
-                   {out + begin, columns, out + rows * columns + begin});
-  });
+  share_out(0, columns, divide_up(kGrain, rows * right.length + 1),
+            [&](int64_t begin, int64_t end) {
+              Lines share = right;
+              share.data = static_cast<const std::byte*>(right.data) + begin * line_bytes;
+              share.count = end - begin;
+              simd().project(share, {left.const_data_ptr(), rows, right.length},
+                             {out + begin, columns, out + rows * columns + begin});
+            });
   return result;
 }
 

@@ -41,7 +41,8 @@ Sides make_sides(int64_t parities, int64_t blocks, int64_t rows, bool has_addend
           rest + 2 * rows};
 }
 
-// Turns the prediction for AB into that for αAB + βS. The addend's rounding counts with the result's.
+// Turns the prediction for AB into that for αAB + βS. The addend's rounding counts with the
+// result's.
 void scale_and_add(const ParityEquation& equation, const Sides& sides) {
   const int64_t rows = sides.observed.stride;
   const int64_t parities = equation.right.code.parity_count(equation.right.columns);

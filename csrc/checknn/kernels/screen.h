@@ -48,8 +48,8 @@ struct ParityEquation {
   double beta = 1;
 };
 
-// Compares CΓᵀ with αA(BΓᵀ) + bias·Γᵀ + βSΓᵀ, reading A and C once. On the way it keeps CΓᵀ in `observed`
-// and shows C to the hasher, if they are given.
+// Compares CΓᵀ with αA(BΓᵀ) + bias·Γᵀ + βSΓᵀ, reading A and C once. On the way it keeps CΓᵀ in
+// `observed` and shows C to the hasher, if they are given.
 Screening screen(const ParityEquation& equation, const Tolerance& tolerance,
                  Encoding* observed = nullptr, Hasher* hasher = nullptr);
 

@@ -7,17 +7,16 @@
 namespace checknn::detail {
 
 // A bit or a cache line can be most of a tiny tensor. Edits do not write garbage, and seldom flip
-// just one bit, but for a scalar such as a learned temperature that is clamped after every step.
-bool is_noise(const Burst& burst, std::string_view name) {
-  const bool is_scalar = name != "weight" && name != "bias";
+// just one bit.
+bool is_noise(const Burst& burst) {
   const auto absurd = [](const Burst::Change& change) {
     return std::isfinite(change.now) && std::abs(change.now) > 1e12 && std::abs(change.was) < 1e6;
   };
   const auto like_first = [&](const Burst::Change& change) {
     return change.now == burst.changes[0].now;
   };
-  const bool filled = burst.bits > 1 && std::ranges::all_of(burst.changes, like_first);
-  return (burst.bits == 1 && !is_scalar) || (!filled && std::ranges::any_of(burst.changes, absurd));
+  const bool filled = burst.changes.size() > 1 && std::ranges::all_of(burst.changes, like_first);
+  return burst.bits == 1 || (!filled && std::ranges::any_of(burst.changes, absurd));
 }
 
 bool looks_deliberate(const at::Tensor& values, const Burst& burst) {

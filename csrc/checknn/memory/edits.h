@@ -1,14 +1,14 @@
 #pragma once
 
-// Edit or fault? What tells a program's unannounced change to a tensor from damage, when the change
+// Edit or fault? What tells a change that bypassed ATen from damage, when the change
 // is small enough to be a burst.
 
 #include "checknn/memory/memory.h"
 
 namespace checknn::detail {
 
-// Whether a burst is a fault even though it covers most of a tiny parameter with this name.
-bool is_noise(const Burst& burst, std::string_view name);
+// Whether a burst is a fault even though it covers most of a tiny tensor.
+bool is_noise(const Burst& burst);
 
 // Whether it is what scaling, clamping or masking through `.data` does to these values.
 bool looks_deliberate(const at::Tensor& values, const Burst& burst);

@@ -71,7 +71,8 @@ std::shared_ptr<Guard> Guard::find(const at::Tensor& handle) {
     return nullptr;
   }
   // A function transform may have wrapped it.
-  const auto number = is_readable(handle) ? *handle.const_data_ptr<int64_t>() : handle.item<int64_t>();
+  const auto number =
+      is_readable(handle) ? *handle.const_data_ptr<int64_t>() : handle.item<int64_t>();
   const std::scoped_lock lock(handles().mutex);
   const auto found = handles().guards.find(number);
   return found == handles().guards.end() ? nullptr : found->second.lock();
@@ -140,16 +141,17 @@ void Guard::pass(Place place, const at::Tensor& tensor) const {
 }
 
 Widening& Guard::widening(Stage stage, bool of_bias) {
-  return widenings_.at(of_bias || stage > Stage::weight_grad ? widenings_.size() - 1 : static_cast<size_t>(stage));
+  return widenings_.at(of_bias || stage > Stage::weight_grad ? widenings_.size() - 1
+                                                             : static_cast<size_t>(stage));
 }
 
-bool Guard::record(Report& report) {
+bool Guard::record(Report& report, const Exhibit& exhibit) {
   report.layer = name();
-  return monitor()._record(report);
+  return monitor()._record(report, exhibit);
 }
 
-void Guard::resolve(Report& report) {
-  if (record(report)) {
+void Guard::resolve(Report& report, const Exhibit& exhibit) {
+  if (record(report, exhibit)) {
     environment().raise(report);
   }
 }

@@ -78,9 +78,9 @@ class Guard : public std::enable_shared_from_this<Guard> {
   std::atomic<int64_t>& gradients() { return gradients_; }
 
   // Tells the monitor of a fault, and returns true if the caller must go on to raise it.
-  [[nodiscard]] bool record(Report& report);
+  [[nodiscard]] bool record(Report& report, const Exhibit& exhibit = {});
   // Tells the monitor of a fault, and raises it if the policy says so.
-  void resolve(Report& report);
+  void resolve(Report& report, const Exhibit& exhibit = {});
   // Warns of an accepted edit, or resolves a fault.
   void resolve(Stored::Outcome& outcome, std::string_view op = {});
 

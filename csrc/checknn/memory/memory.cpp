@@ -33,8 +33,8 @@ thread_local bool is_visible = true;
 double value_of(const std::byte* bytes, c10::ScalarType dtype) {
   const auto shown = c10::toRealValueType(c10::toUnderlying(dtype));
   return AT_DISPATCH_ALL_TYPES_AND2(
-      at::kBFloat16, at::kHalf, is_real(shown) && shown != at::kBool ? shown : at::kByte, "value_of",
-      [&] { return static_cast<double>(c10::load<scalar_t>(bytes)); });
+      at::kBFloat16, at::kHalf, is_real(shown) && shown != at::kBool ? shown : at::kByte,
+      "value_of", [&] { return static_cast<double>(c10::load<scalar_t>(bytes)); });
 }
 
 }  // namespace

@@ -31,13 +31,16 @@ Unpacked Unpacked::read(const c10::IValue& packed) {
     return {weight.clone(), one(1), one(0), bias};
   }
   return {weight.int_repr(),
-          is_per_tensor ? one(weight.q_scale()) : weight.q_per_channel_scales().to(at::kDouble, false, /*copy=*/true),
-          is_per_tensor ? one(static_cast<double>(weight.q_zero_point())) : weight.q_per_channel_zero_points().to(at::kDouble),
+          is_per_tensor ? one(weight.q_scale())
+                        : weight.q_per_channel_scales().to(at::kDouble, false, /*copy=*/true),
+          is_per_tensor ? one(static_cast<double>(weight.q_zero_point()))
+                        : weight.q_per_channel_zero_points().to(at::kDouble),
           bias};
 }
 
 Unpacked Unpacked::kept_for(const c10::IValue& packed) {
-  const c10::weak_intrusive_ptr<torch::CustomClassHolder> key(packed.toObjectRef().getSlot(0).toCapsule());
+  const c10::weak_intrusive_ptr<torch::CustomClassHolder> key(
+      packed.toObjectRef().getSlot(0).toCapsule());
   auto& copies = process_wide<Copies>();
   std::vector<Unpacked> dropped;  // Letting go of a tensor may need the interpreter.
   std::unique_lock lock(copies.mutex);
@@ -57,8 +60,9 @@ Unpacked Unpacked::kept_for(const c10::IValue& packed) {
 
 std::optional<Report> Unpacked::differences_from(const Unpacked& kept) const {
   const Unobserved unobserved;
-  for (const auto& [name, member] : {std::pair("weight", &Unpacked::weight), std::pair("scales", &Unpacked::scales),
-                                     std::pair("zero_points", &Unpacked::zero_points)}) {
+  for (const auto& [name, member] :
+       {std::pair("weight", &Unpacked::weight), std::pair("scales", &Unpacked::scales),
+        std::pair("zero_points", &Unpacked::zero_points)}) {
     const at::Tensor& found = this->*member;
     const at::Tensor wrong = found.ne(kept.*member).flatten().nonzero().flatten();
     if (wrong.numel() == 0) {
@@ -71,7 +75,8 @@ std::optional<Report> Unpacked::differences_from(const Unpacked& kept) const {
     const auto now = element_at(found, report.locations[0]).item<double>();
     const auto was = element_at(kept.*member, report.locations[0]).item<double>();
     report.syndrome = std::abs(now - was);
-    report.message = describe_error(name, report.locations[0], now, was, wrong.numel()) + " It changed in its packed form.";
+    report.message = describe_error(name, report.locations[0], now, was, wrong.numel()) +
+                     " It changed in its packed form.";
     return report;
   }
   return std::nullopt;

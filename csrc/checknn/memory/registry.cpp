@@ -24,8 +24,8 @@ std::atomic<uint32_t>& edit_count(const at::Tensor& tensor) {
   constexpr int kBits = 18;
   constexpr uint64_t kScatter = 0x9e3779b97f4a7c15;
   static std::array<std::atomic<uint32_t>, 1 << kBits> counts;
-  const uint64_t key = reinterpret_cast<uintptr_t>(storage_of(tensor)) +
-                       static_cast<uint64_t>(tensor.scalar_type());
+  const uint64_t key =
+      reinterpret_cast<uintptr_t>(storage_of(tensor)) + static_cast<uint64_t>(tensor.scalar_type());
   return counts.at(key * kScatter >> (64 - kBits));
 }
 

@@ -30,7 +30,8 @@ auto with_sample_word(int64_t bytes, const Function& function) {
 }  // namespace
 
 uint64_t Samples::read(Bytes data, int64_t offset) const {
-  return with_sample_word(value_bytes_, [&]<class Word>(Word) { return read_word<Word>(data, offset); });
+  return with_sample_word(value_bytes_,
+                          [&]<class Word>(Word) { return read_word<Word>(data, offset); });
 }
 
 // One sample comes from each of equal stretches, at a place that follows no row or column. Zeros

@@ -28,7 +28,8 @@ void infer_updates(const Model& model) {
     Slot& slot = parameter.slot();
     const bool trained = slot.gradients_seen.exchange(gradients) != gradients;
     const bool written = slot.writes_seen.exchange(slot.value.writes()) != slot.value.writes();
-    if (trained && !written && !parameter.guard->checks_operators && parameter.tensor.requires_grad() && parameter.guard->gradients() == 0 &&
+    if (trained && !written && !parameter.guard->checks_operators &&
+        parameter.tensor.requires_grad() && parameter.guard->gradients() == 0 &&
         !slot.value.is_attended()) {
       slot.value.expect_update();
     }
@@ -38,7 +39,8 @@ void infer_updates(const Model& model) {
 }  // namespace
 
 void enrol(const Model& model) {
-  for_each_readable(model, [](const Guarded& parameter, Stored& stored) { stored.enrol(parameter.tensor); });
+  for_each_readable(
+      model, [](const Guarded& parameter, Stored& stored) { stored.enrol(parameter.tensor); });
 }
 
 void refresh(const Model& model) {
@@ -56,11 +58,11 @@ void refresh(const Model& model) {
 
 void seal(const Model& model) {
   scrub(model, std::nullopt);  // Catches up with edits, and does not seal in a fault unreported.
-  for_each_readable(
-      model, [](const Guarded& parameter, Stored& stored) {
- if (!parameter.is_buffer) {  // A model may update those as it runs.
- stored.seal(parameter.tensor);
-} });
+  for_each_readable(model, [](const Guarded& parameter, Stored& stored) {
+    if (!parameter.is_buffer) {  // A model may update those as it runs.
+      stored.seal(parameter.tensor);
+    }
+  });
 }
 
 void unseal(const Model& model) {
@@ -75,8 +77,8 @@ std::vector<Report> scrub(const Model& model, std::optional<int64_t> budget) {
                     budget.value_or(1));
   infer_updates(model);
   bool round_is_over = true;
-  for_each_readable(
-      model, [&](const Guarded&, Stored& stored) { round_is_over &= stored.is_scrubbed(); });
+  for_each_readable(model,
+                    [&](const Guarded&, Stored& stored) { round_is_over &= stored.is_scrubbed(); });
   if (round_is_over || !budget) {
     for_each_readable(model, [](const Guarded&, Stored& stored) { stored.restart_scrub(); });
   }

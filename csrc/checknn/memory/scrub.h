@@ -1,6 +1,7 @@
 #pragma once
 
-// Operations on all the parameters and buffers of a model. Those that cannot be read are passed over.
+// Operations on all the parameters and buffers of a model. Those that cannot be read are passed
+// over.
 
 #include "checknn/memory/guard.h"
 

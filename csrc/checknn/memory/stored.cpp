@@ -236,13 +236,14 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   const bool sweeping = !sealed_ && samples_.most_changed(memory.bytes());
   const auto burst =
       sweeping && damaged.size() > 1 ? std::nullopt : memory.solve(checksums_, damaged);
-  const bool noise = burst && is_noise(*burst, name_);
+  const bool noise = burst && is_noise(*burst);
   const bool too_early = circumstances.before_step ||
                          (circumstances.before_write && burst && burst->changes.size() == 1);
-  const bool update = (expects_update_ && !too_early &&
-                       could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
-                      (is_buffer_ && has_compiled_ && !(burst && burst->bits == 1 && tensor.numel() > 1)) ||
-                      environment().is_nudging();
+  const bool update =
+      (expects_update_ && !too_early &&
+       could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
+      (is_buffer_ && has_compiled_ && !(burst && burst->bits == 1 && tensor.numel() > 1)) ||
+      environment().is_nudging();
   if (!sealed_ && (update || (sweeping && !noise) || circumstances.sibling_rewritten)) {
     outcome.rewritten = !update;
     take(tensor);
@@ -342,7 +343,8 @@ std::shared_ptr<const Encoding> Stored::keep(const Key& key, const at::Tensor& t
   for (const Kept& kept : kept_) {
     all_values += kept.values;
   }
-  if (!kept_.empty() && (kept_.size() == kMostParts || all_values > kMostEncodings * tensor.numel())) {
+  if (!kept_.empty() &&
+      (kept_.size() == kMostParts || all_values > kMostEncodings * tensor.numel())) {
     kept_.erase(kept_.begin());
   }
   kept_.push_back({key, encoding, hash_of_parities(*encoding), values, matrices.shape_in(tensor)});

@@ -15,11 +15,11 @@ namespace checknn::detail {
 // Which matrix is made from a stored tensor before it is encoded.
 struct Arrangement {
   enum Kind : uint8_t {
-    rows,        // As one matrix. A backward product and the update check share this one.
-    batches,     // As it is given.
+    rows,     // As one matrix. A backward product and the update check share this one.
+    batches,  // As it is given.
     transposed,
-    filters,     // As a convolution's, or as a bias.
-    reflected,   // As the filters that carry a gradient back.
+    filters,    // As a convolution's, or as a bias.
+    reflected,  // As the filters that carry a gradient back.
   };
 
   Kind kind = rows;

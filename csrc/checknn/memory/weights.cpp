@@ -45,7 +45,8 @@ Stored::Outcome Weights::look_at_each(const Look& look) {
     all.rewritten |= outcome.rewritten;
     member.guard->resolve(outcome, op_);
     if (outcome.report && !outcome.report->repaired) {
-      member.stored = nullptr;  // Logged. The rest of the call is checked against the damaged values.
+      member.stored =
+          nullptr;  // Logged. The rest of the call is checked against the damaged values.
     }
   }
   return all;

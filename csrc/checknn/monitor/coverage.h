@@ -22,8 +22,8 @@ std::string_view to_string(CheckMethod method);
 
 struct OperatorCoverage {
   int64_t calls = 0;
-  int64_t values = 0;     ///< That it wrote.
-  int64_t unchecked = 0;  ///< Those of them that were not checked.
+  int64_t values = 0;                           ///< That it wrote.
+  int64_t unchecked = 0;                        ///< Those of them that were not checked.
   CheckMethod method = CheckMethod::unchecked;  ///< For most of them.
 };
 

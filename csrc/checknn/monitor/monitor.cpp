@@ -26,7 +26,9 @@ int64_t rank_from_launcher() {
   return rank == nullptr ? 0 : std::strtoll(rank, nullptr, /*base=*/10);
 }
 
-void complete(Report& report, std::string_view kind) {
+}  // namespace
+
+void detail::complete(Report& report, std::string_view kind) {
   report.rank = detail::environment().rank();
   report.host = host_name();
   if (std::isnan(report.syndrome)) {
@@ -35,8 +37,6 @@ void complete(Report& report, std::string_view kind) {
   report.message = fmt::format("checknn: {} in {} ({}): {}", kind, detail::printable(report.layer),
                                to_string(report.stage), report.message);
 }
-
-}  // namespace
 
 detail::Environment& detail::environment() {
   // Never destroyed: it may hold Python objects, and outlives the interpreter.
@@ -75,6 +75,34 @@ std::vector<Report> Monitor::unpack(const std::deque<Packed>& packed) const {
 std::vector<Report> Monitor::reports() const { return unpack(reports_); }
 std::vector<Report> Monitor::doubts() const { return unpack(doubts_); }
 
+void Monitor::set_every(int64_t every) {
+  TORCH_CHECK_VALUE(every >= 1,
+                    "checknn: every must be 1 or more, to check one call in so many, but got ",
+                    every);
+  every_ = every;
+}
+
+std::filesystem::path Monitor::evidence() const {
+  const std::scoped_lock lock(mutex_);
+  return evidence_;
+}
+
+void Monitor::set_evidence(const std::filesystem::path& folder) {
+  std::error_code ignored;
+  TORCH_CHECK_VALUE(!exists(folder, ignored) || is_directory(folder, ignored),
+                    "checknn: evidence must be a folder, but ", detail::printable(folder.string()),
+                    " is a file");
+  const std::scoped_lock lock(mutex_);
+  evidence_ = folder.empty() ? folder : absolute(folder);
+}
+
+void Monitor::set_evidence_limit(int64_t bytes) {
+  TORCH_CHECK_VALUE(bytes > 0,
+                    "checknn: evidence_limit is a number of bytes and must be positive, but got ",
+                    bytes);
+  evidence_limit_ = bytes;
+}
+
 void Monitor::set_audit(double share) {
   TORCH_CHECK_VALUE(share >= 0 && share <= 1,
                     "checknn: audit is a share of the run's time, from 0 to 1, but got ", share);
@@ -82,8 +110,8 @@ void Monitor::set_audit(double share) {
 }
 
 Stats Monitor::stats() const {
-  return {counters_.checks,   counters_.cleared,   counters_.faults,
-          counters_.repaired, counters_.unchecked, counters_.unwatched, counters_.doubts};
+  return {counters_.checks,    counters_.cleared,   counters_.faults, counters_.repaired,
+          counters_.unchecked, counters_.unwatched, counters_.doubts, counters_.skipped};
 }
 
 int64_t Monitor::subscribe(Callback callback) {
@@ -103,7 +131,7 @@ void Monitor::_defer_with(std::function<bool(const Report&)> defer) {
 }
 
 void Monitor::_doubt(Report& report, uint64_t kind) {
-  complete(report, "doubt");
+  detail::complete(report, "doubt");
   ++counters_.doubts;
   std::unique_lock lock(mutex_);
   if (doubts_.size() == kMostReports || !doubted_.insert(kind).second) {
@@ -133,8 +161,34 @@ void Monitor::_warn_once(const std::string& message) {
   }
 }
 
-bool Monitor::_record(Report& report) {
-  complete(report, "fault");
+bool Monitor::_samples(detail::Unit unit) {
+  const bool takes =
+      samplers_.at(static_cast<size_t>(unit)).takes(every_.load(std::memory_order_relaxed));
+  if (!takes) {
+    ++counters_.skipped;
+  }
+  return takes;
+}
+
+void Monitor::leave_evidence(Report& report, const detail::Exhibit& exhibit) {
+  const std::filesystem::path folder = evidence();
+  if (folder.empty()) {
+    return;
+  }
+  try {
+    static std::mutex one_at_a_time;  // Or two files might each find room for one.
+    const std::scoped_lock lock(one_at_a_time);
+    report.evidence = detail::file_evidence(folder, evidence_limit_, report, exhibit).string();
+    report.message += fmt::format(" The evidence is in {}.", detail::printable(report.evidence));
+  } catch (const std::exception& error) {
+    report.message +=
+        fmt::format(" No evidence could be kept: {}.", detail::printable(error.what()));
+  }
+}
+
+bool Monitor::_record(Report& report, const detail::Exhibit& exhibit) {
+  detail::complete(report, "fault");
+  leave_evidence(report, exhibit);
   ++counters_.faults;
   counters_.repaired += report.repaired ? 1 : 0;
 

@@ -9,7 +9,9 @@
 #include <set>
 
 #include "checknn/monitor/coverage.h"
+#include "checknn/monitor/evidence.h"
 #include "checknn/monitor/report.h"
+#include "checknn/monitor/sampler.h"
 #include "checknn/monitor/schedule.h"
 #include "checknn/monitor/seam.h"
 
@@ -23,6 +25,7 @@ struct Stats {
   int64_t unchecked = 0;  ///< Rows, calls or steps that could not be checked.
   int64_t unwatched = 0;  ///< Activations that could not be guarded while they lay in memory.
   int64_t doubts = 0;     ///< Results that were far off, but not provably wrong.
+  int64_t skipped = 0;    ///< Calls and steps that sampling passed over.
 
   bool operator==(const Stats&) const = default;
 };
@@ -30,7 +33,7 @@ struct Stats {
 namespace detail {
 
 struct Counters {
-  std::atomic<int64_t> checks, cleared, faults, repaired, unchecked, unwatched, doubts;
+  std::atomic<int64_t> checks, cleared, faults, repaired, unchecked, unwatched, doubts, skipped;
 };
 
 // How the library reaches the program around it. The Python bindings replace all of it.
@@ -46,6 +49,12 @@ struct Environment {
 };
 
 Environment& environment();
+
+// Adds the rank and the host, and begins the message with the kind of report and its place.
+void complete(Report& report, std::string_view kind);
+
+// What is sampled. Each has its own count, so that none can fall into step with another.
+enum class Unit : uint8_t { call, step, loose_operator };
 
 }  // namespace detail
 
@@ -67,6 +76,16 @@ class Monitor {
   /// Whether a doubt is treated as a fault.
   bool strict() const { return strict_; }
   void set_strict(bool strict) { strict_ = strict; }
+
+  /// One call of a model, or one step, in this many is checked. Stored weights stay guarded.
+  int64_t every() const { return every_; }
+  void set_every(int64_t every);
+
+  /// Each fault leaves a file in this folder, unless it is empty, up to so many bytes in all.
+  std::filesystem::path evidence() const;
+  int64_t evidence_limit() const { return evidence_limit_; }
+  void set_evidence(const std::filesystem::path& folder);
+  void set_evidence_limit(int64_t bytes);
 
   /// The latest kMostReports reports, oldest first.
   std::vector<Report> reports() const;
@@ -91,7 +110,9 @@ class Monitor {
   void _announce(const Report& report) const;
   void _warn_once(const std::string& message);
   // Completes, keeps, announces and logs a report. True if the caller must go on to raise it.
-  [[nodiscard]] bool _record(Report& report);
+  [[nodiscard]] bool _record(Report& report, const detail::Exhibit& exhibit = {});
+  // Whether to check the next of these. Counts it if not.
+  bool _samples(detail::Unit unit);
   // Offers each report that would be raised to `defer`, which returns true to raise it later.
   void _defer_with(std::function<bool(const Report&)> defer);
   // Stops all logging of reports, for a campaign that expects thousands.
@@ -110,11 +131,15 @@ class Monitor {
   };
 
   std::vector<Report> unpack(const std::deque<Packed>& packed) const;
+  void leave_evidence(Report& report, const detail::Exhibit& exhibit);
   void log(const std::string& message);
 
   std::atomic<Policy> policy_;
   std::atomic<bool> muted_ = false;
   std::atomic<bool> strict_ = false;
+  std::atomic<int64_t> every_ = 1;
+  std::atomic<int64_t> evidence_limit_ = int64_t{1} << 30;
+  std::array<detail::Sampler, 3> samplers_;
   detail::Counters counters_;
   detail::Tally tally_;
   detail::Schedule schedule_;
@@ -125,6 +150,7 @@ class Monitor {
   std::set<uint64_t> doubted_;
   std::deque<Packed> doubts_;
   std::set<std::string> warnings_;
+  std::filesystem::path evidence_;
   std::map<int64_t, Callback> callbacks_;
   int64_t next_token_ = 0;
   std::function<bool(const Report&)> defer_;

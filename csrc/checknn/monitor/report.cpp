@@ -12,7 +12,8 @@ namespace {
 
 constexpr std::array<std::string_view, 6> kStages{"forward", "backward", "weight_grad",
                                                   "update",  "weights",  "saved_input"};
-constexpr std::array<std::string_view, 4> kCauses{"transient", "persistent", "memory", "inaccurate"};
+constexpr std::array<std::string_view, 4> kCauses{"transient", "persistent", "memory",
+                                                  "inaccurate"};
 constexpr std::array<std::string_view, 3> kPolicies{"raise", "log", "repair"};
 
 template <class Enum>

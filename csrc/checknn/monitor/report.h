@@ -48,6 +48,7 @@ struct Report {
   int64_t rank = 0;
   std::string host;
   std::string operator_name;  ///< Such as "aten::addmm". Empty if no operator was running.
+  std::string evidence;       ///< The file that it left, if any.
 };
 
 class ParityError : public std::runtime_error {

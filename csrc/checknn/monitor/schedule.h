@@ -17,7 +17,8 @@ struct Signature {
 };
 
 // Decides which results are audited: each signature when it is first seen, and afterwards one
-// slice of each in turn, for as long as the time saved up for it lasts. Safe to share among threads.
+// slice of each in turn, for as long as the time saved up for it lasts. Safe to share among
+// threads.
 class Schedule {
  public:
   using Clock = std::chrono::steady_clock;

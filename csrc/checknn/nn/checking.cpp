@@ -7,7 +7,7 @@ namespace checknn {
 Checking::Checking(std::shared_ptr<Monitor> monitor)
     : monitor_(monitor ? std::move(monitor) : std::make_shared<Monitor>()),
       scope_(std::make_unique<detail::Scope>(
-          detail::Frame{.guard = detail::Guard::make(detail::kBlockName, {}, monitor_)})) {}
+          detail::frame_for_block(detail::Guard::make(detail::kBlockName, {}, monitor_)))) {}
 
 Checking::Checking(Monitor& monitor)
     : Checking(std::shared_ptr<Monitor>(&monitor, [](Monitor* /*borrowed*/) {})) {}

@@ -46,7 +46,8 @@ detail::Corruption detail::corrupt_element(Index index, const Fault& fault) {
     if (fault.bit) {
       flip_bit(element, *fault.bit);
     } else {
-      const double value = fault.value ? *fault.value : at::real(element).item<double>() + fault.add.value_or(0);
+      const double value =
+          fault.value ? *fault.value : at::real(element).item<double>() + fault.add.value_or(0);
       element.copy_(at::scalar_tensor(value, at::kDouble));
     }
   };
@@ -63,7 +64,8 @@ detail::Seam::Aim detail::aim_at(Stage stage, std::string op, bool on_bias) {
   };
   return [=, hit = std::make_shared<Hit>()](const Place& place, const at::Tensor& /*tensor*/) {
     const bool is_bias = place.name.find("bias") != std::string_view::npos;
-    if (place.stage != stage || is_bias != on_bias || (op.empty() ? !place.is_main : place.op != op)) {
+    if (place.stage != stage || is_bias != on_bias ||
+        (op.empty() ? !place.is_main : place.op != op)) {
       return false;
     }
     std::call_once(hit->once, [&] {
@@ -82,7 +84,8 @@ std::shared_ptr<detail::Seam> detail::seam_of(const std::shared_ptr<Monitor>& mo
   return {monitor, &monitor->_seam()};
 }
 
-Injection::Injection(detail::Seams seams, detail::Seam::Aim aim, detail::Corruption corrupt, bool persistent)
+Injection::Injection(detail::Seams seams, detail::Seam::Aim aim, detail::Corruption corrupt,
+                     bool persistent)
     : seams_(std::move(seams)) {
   fault_->aim = std::move(aim);
   fault_->corrupt = std::move(corrupt);
@@ -111,7 +114,9 @@ Injection::~Injection() {
   }
   try {
     const detail::Unobserved unobserved;
-    if (corrupted_.defined() && parameter_.sizes() == corrupted_.sizes() && parameter_.options().type_equal(corrupted_.options()) && detail::have_same_bits(parameter_, corrupted_) &&
+    if (corrupted_.defined() && parameter_.sizes() == corrupted_.sizes() &&
+        parameter_.options().type_equal(corrupted_.options()) &&
+        detail::have_same_bits(parameter_, corrupted_) &&
         !guard_->slot(parameter_name_).value.has_same_values(parameter_)) {
       parameter_.copy_(original_);
     }
@@ -125,24 +130,33 @@ Injection inject(torch::nn::Module& layer, Stage stage, Index index, const Fault
   const auto parameters = layer.named_parameters(/*recurse=*/false);
   const at::Tensor parameter = parameters.contains(name) ? parameters[name] : at::Tensor();
   const auto* checked = dynamic_cast<CheckedLayer*>(&layer);
-  const bool of_parameter = stage == Stage::weights || stage == Stage::weight_grad || stage == Stage::update;
-  TORCH_CHECK_TYPE(checked != nullptr || parameter.defined(), "checknn: inject needs a checked layer, or one with weights, but got ",
+  const bool of_parameter =
+      stage == Stage::weights || stage == Stage::weight_grad || stage == Stage::update;
+  TORCH_CHECK_TYPE(checked != nullptr || parameter.defined(),
+                   "checknn: inject needs a checked layer, or one with weights, but got ",
                    layer.name(), ". Give it the monitor instead.");
-  const auto guard = checked ? checked->_guard().shared_from_this() : detail::guard_of(parameter, layer.name(), nullptr);
-  TORCH_CHECK_VALUE(!of_parameter || parameter.defined(), "checknn: ", guard->name(), " has no ", name,
-                    ", so it has no stage \"", to_string(stage), "\" to inject into");
+  const auto guard = checked ? checked->_guard().shared_from_this()
+                             : detail::guard_of(parameter, layer.name(), nullptr);
+  TORCH_CHECK_VALUE(!of_parameter || parameter.defined(), "checknn: ", guard->name(), " has no ",
+                    name, ", so it has no stage \"", to_string(stage), "\" to inject into");
   auto corrupt = detail::corrupt_element(std::move(index), fault);
   if (stage == Stage::weights) {
     return {guard, corrupt, name, parameter};
   }
-  return {{detail::seam_of(guard)}, detail::aim_at(stage, fault.operator_name, of_parameter && fault.bias),
-          std::move(corrupt), fault.persistent};
+  return {{detail::seam_of(guard)},
+          detail::aim_at(stage, fault.operator_name, of_parameter && fault.bias),
+          std::move(corrupt),
+          fault.persistent};
 }
 
-Injection inject(const std::shared_ptr<Monitor>& monitor, Stage stage, Index index, const Fault& fault) {
-  TORCH_CHECK_VALUE(monitor && stage != Stage::weights, "checknn: to corrupt a stored weight, give inject its layer");
-  return {{detail::seam_of(monitor)}, detail::aim_at(stage, fault.operator_name, fault.bias),
-          detail::corrupt_element(std::move(index), fault), fault.persistent};
+Injection inject(const std::shared_ptr<Monitor>& monitor, Stage stage, Index index,
+                 const Fault& fault) {
+  TORCH_CHECK_VALUE(monitor && stage != Stage::weights,
+                    "checknn: to corrupt a stored weight, give inject its layer");
+  return {{detail::seam_of(monitor)},
+          detail::aim_at(stage, fault.operator_name, fault.bias),
+          detail::corrupt_element(std::move(index), fault),
+          fault.persistent};
 }
 
 }  // namespace checknn

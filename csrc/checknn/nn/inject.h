@@ -13,8 +13,8 @@ struct Fault {
   std::optional<double> add = std::nullopt;
   std::optional<int64_t> bit = std::nullopt;  ///< The bit to flip, 0 being the lowest.
   std::optional<double> value = std::nullopt;
-  bool persistent = false;  ///< Strike every run of the operator, and not only the first.
-  bool bias = false;        ///< Aim at the bias, or its gradient, rather than the weight.
+  bool persistent = false;         ///< Strike every run of the operator, and not only the first.
+  bool bias = false;               ///< Aim at the bias, or its gradient, rather than the weight.
   std::string operator_name = {};  ///< Strike this operator, such as "aten::add", and no other.
 };
 
@@ -25,7 +25,8 @@ using Corruption = std::function<void(const at::Tensor&)>;
 
 Corruption corrupt_element(Index index, const Fault& fault);
 
-// At a layer's own result in this stage, or at the named operator. It keeps to the first that it hits.
+// At a layer's own result in this stage, or at the named operator. It keeps to the first that it
+// hits.
 Seam::Aim aim_at(Stage stage, std::string op, bool on_bias);
 
 using Seams = std::vector<std::shared_ptr<Seam>>;
@@ -38,7 +39,8 @@ std::shared_ptr<Seam> seam_of(const std::shared_ptr<Monitor>& monitor);
 class [[nodiscard]] Injection {
  public:
   /// Internal: use `inject`. The second corrupts a stored tensor at once.
-  Injection(detail::Seams seams, detail::Seam::Aim aim, detail::Corruption corrupt, bool persistent);
+  Injection(detail::Seams seams, detail::Seam::Aim aim, detail::Corruption corrupt,
+            bool persistent);
   Injection(std::shared_ptr<detail::Guard> guard, const detail::Corruption& corrupt,
             std::string parameter_name, const at::Tensor& parameter);
   Injection(const Injection&) = delete;
@@ -66,6 +68,7 @@ class [[nodiscard]] Injection {
 Injection inject(torch::nn::Module& layer, Stage stage, Index index, const Fault& fault);
 
 /// The same for the next operator that runs under a monitor, such as that of a `Checking`.
-Injection inject(const std::shared_ptr<Monitor>& monitor, Stage stage, Index index, const Fault& fault);
+Injection inject(const std::shared_ptr<Monitor>& monitor, Stage stage, Index index,
+                 const Fault& fault);
 
 }  // namespace checknn

@@ -6,7 +6,8 @@
 namespace checknn {
 namespace {
 
-std::shared_ptr<Monitor> enrolled(const detail::Model& parameters, std::shared_ptr<Monitor> monitor) {
+std::shared_ptr<Monitor> enrolled(const detail::Model& parameters,
+                                  std::shared_ptr<Monitor> monitor) {
   for (const auto& parameter : parameters) {
     parameter.guard->set_monitor(monitor);
   }

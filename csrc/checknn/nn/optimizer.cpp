@@ -35,7 +35,9 @@ Buffers buffers_of(const optim::Optimizer& optimizer, const at::Tensor& paramete
     return moments_of(*state);
   }
   if (const auto* state = state_of<optim::RMSpropParamState>(optimizer, parameter)) {
-    return {{"square_avg", state->square_avg()}, {"momentum_buffer", state->momentum_buffer()}, {"grad_avg", state->grad_avg()}};
+    return {{"square_avg", state->square_avg()},
+            {"momentum_buffer", state->momentum_buffer()},
+            {"grad_avg", state->grad_avg()}};
   }
   if (const auto* state = state_of<optim::AdagradParamState>(optimizer, parameter)) {
     return {{"sum", state->sum()}};
@@ -56,8 +58,8 @@ AdamRule adam_rule(const Options& options, const State* state) {
           .amsgrad = options.amsgrad()};
 }
 
-Rule rule_of(const optim::Optimizer& optimizer, const optim::OptimizerOptions& options,
-             const at::Tensor& parameter) {
+UpdateRule rule_of(const optim::Optimizer& optimizer, const optim::OptimizerOptions& options,
+                   const at::Tensor& parameter) {
   if (const auto* sgd = dynamic_cast<const optim::SGDOptions*>(&options)) {
     return SgdRule{sgd->lr(), sgd->momentum(), sgd->dampening(), sgd->weight_decay(),
                    sgd->nesterov()};
@@ -114,11 +116,10 @@ void StepChecker::run(c10::function_ref<void()> step) {
   for (const auto& group : optimizer.param_groups()) {
     for (const at::Tensor& parameter : group.params()) {
       if (state_->known ? parameter.grad().defined() : parameter.requires_grad()) {
-        steps.push_back(
-            {state_->owners_of(parameter), parameter.grad(),
-             state_->known ? rule_of(optimizer, group.options(), parameter)
-                           : UnknownRule{"a step that is not made of ATen's operators"},
-             buffers_of(optimizer, parameter)});
+        steps.push_back({state_->owners_of(parameter), parameter.grad(),
+                         state_->known ? rule_of(optimizer, group.options(), parameter)
+                                       : UnknownRule{"a step that is not made of ATen's operators"},
+                         buffers_of(optimizer, parameter)});
         stepping.push_back(parameter);
       }
     }
@@ -126,13 +127,11 @@ void StepChecker::run(c10::function_ref<void()> step) {
   if (!steps.empty()) {
     state_->guard->set_monitor(steps.front().owners.front().guard->shared_monitor());
   }
-  const bool needs_operators = state_->check.before(std::move(steps));
+  const StepPlan plan = state_->check.before(std::move(steps));
   const auto abandon = c10::make_scope_exit([&] { state_->check.abandon(); });
   {
-    const Scope scope({.guard = state_->guard,
-                       .reach = needs_operators ? Reach::all : Reach::vouched,
-                       .stage = Stage::update,
-                       .vouched_by = CheckMethod::parity});
+    const Scope scope({.guard = state_->guard});
+    scope.begin_update(plan);
     step();
   }
   std::vector<Buffers> buffers;

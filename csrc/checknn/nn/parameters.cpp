@@ -49,7 +49,8 @@ Model parameters_of(torch::nn::Module& model) {
   for_each_module(model, [&](const std::string& name, torch::nn::Module& module) {
     const auto* layer = dynamic_cast<CheckedLayer*>(&module);
     for (const bool is_buffer : {false, true}) {
-      for (const auto& item : is_buffer ? module.named_buffers(/*recurse=*/false) : module.named_parameters(/*recurse=*/false)) {
+      for (const auto& item : is_buffer ? module.named_buffers(/*recurse=*/false)
+                                        : module.named_parameters(/*recurse=*/false)) {
         parameters.push_back(
             {layer ? layer->_guard().shared_from_this()
                    : guard_of(item.value(), name.empty() ? module.name() : name, monitor),
@@ -66,7 +67,8 @@ Model parameters_of(const torch::jit::Module& model) {
     for (const auto& [path, tensor] : items) {
       const size_t dot = path.rfind('.');
       const std::string layer = dot == std::string::npos ? "the model" : path.substr(0, dot);
-      parameters.push_back({guard_of(tensor, layer, nullptr), path.substr(dot + 1), tensor, is_buffer});
+      parameters.push_back(
+          {guard_of(tensor, layer, nullptr), path.substr(dot + 1), tensor, is_buffer});
     }
   };
   add(model.named_parameters(), /*is_buffer=*/false);

@@ -142,8 +142,8 @@ const ActivationDefinition& paper_definition() {
       .forward = at::tanh,
       .backward = [](Tensor grad, Tensor x) { return at::tanh_backward(grad, x.tanh()); },
       .in_place = nullptr,
-       .operators = {"aten::tanh", "aten::tanh_backward"},
-       .value = {exact_tanh, {}},
+      .operators = {"aten::tanh", "aten::tanh_backward"},
+      .value = {exact_tanh, {}},
       .slope = {tanh_slope, {.absolute = 1, .rounds_on_the_way = true}},
       .coarse_value = coarse(paper_tanh, exact_tanh),
       .coarse_slope = coarse(paper_slope, tanh_slope)};

@@ -4,6 +4,7 @@
 #include <ATen/EmptyTensor.h>
 
 #include "checknn/kernels/expression.h"
+#include "checknn/monitor/profile.h"
 
 namespace checknn::detail {
 namespace {
@@ -32,7 +33,11 @@ Call::Call(const Operator& op, c10::DispatchKeySet keys, torch::jit::Stack& stac
   for (const c10::IValue& argument : arguments()) {
     for_each_tensor(argument, [&](const at::Tensor& tensor) { operands_.push_back(tensor); });
   }
-  origin = {.op = op.name, .operands = operands_, .arguments = arguments(), .is_tapped = true};
+  origin = {.op = op.name,
+            .operands = operands_,
+            .arguments = arguments(),
+            .is_tapped = true,
+            .overload = op.schema.overload_name()};
   find_stored_operands(op.arguments_on(stack));
 }
 
@@ -40,6 +45,13 @@ void Call::find_stored_operands(Arguments originals) {
   // These look at nothing but their operand's shape and type.
   const bool reads = !op.family.ends_with("_like") && !op.family.starts_with("new_");
   const auto is_ours = [&](const Holder& holder) { return holder.guard.get() == caller.guard; };
+  // What is about to be written has been verified already, unless the write simulates an upset.
+  const auto is_written = [writes = op.writes(originals)](const at::Tensor& tensor) {
+    return std::ranges::any_of(writes, [&](const Write& write) {
+      return storage_of(write.target) == storage_of(tensor) &&
+             span_of(write.target).meets(span_of(tensor));
+    });
+  };
   Guard* claimant = nullptr;
   bool has_own = false;
   for (size_t i = 0; i < originals.size() && reads; ++i) {
@@ -58,7 +70,7 @@ void Call::find_stored_operands(Arguments originals) {
       stored_.push_back({.index = i,
                          .part = tensor,
                          .holder = std::move(holder),
-                         .needs_verifying = !op.writes(i, originals)});
+                         .needs_verifying = !is_written(tensor)});
     });
   }
   if (claimant != nullptr && !has_own) {
@@ -143,7 +155,8 @@ Place Call::place_of(size_t index) const {
   return {.stage = is_weight_gradient ? Stage::weight_grad : caller.stage,
           .op = op.name,
           .name = kNames.at(std::min(index, kNames.size() - 1)),
-          .is_main = index == 0 && caller.stage != Stage::update && (multiplies || !guard().is_for_products)};
+          .is_main = index == 0 && caller.stage != Stage::update &&
+                     (multiplies || !guard().is_for_products)};
 }
 
 Call::Tensors Call::execute(torch::jit::Stack& stack, bool open) {
@@ -207,12 +220,16 @@ void Call::run() {
       holder.guard->resolve(outcome, op.name);
     }
   }
-  replay_.first([&] { results_ = execute(stack_, /*open=*/false); });
+  replay_.first([&] {
+    const Timed timed(op.name, &OperatorTime::work);
+    results_ = execute(stack_, /*open=*/false);
+  });
   pass_through_seam(results_, /*is_repeat=*/false);
   has_run_ = true;
 }
 
 void Call::run_open() {
+  const Timed timed(op.name, &OperatorTime::work);
   results_ = execute(stack_, /*open=*/true);
   has_run_ = true;
 }
@@ -238,8 +255,8 @@ at::Tensor Call::returned() const {
 
 Result Call::result(size_t index) {
   const Place place = place_of(index);
-  return {guard(), origin, place.stage, place.name, results_[index],
-          [this, index] { return run_again()[index]; }};
+  return {guard(),    origin,          place.stage,
+          place.name, results_[index], [this, index] { return run_again()[index]; }};
 }
 
 }  // namespace checknn::detail

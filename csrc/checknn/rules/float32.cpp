@@ -40,7 +40,8 @@ OperandRoundoff float32_operand_roundoff(const at::Tensor& result, at::Float32Op
   static const NarrowUnits of_cpu = narrow_units_of_cpu();
   const NarrowUnits units = result.is_cpu() ? of_cpu : NarrowUnits();
   const auto rounding_to = [](c10::ScalarType dtype, bool is_able) {
-    return OperandRoundoff{precision_of(dtype).roundoff, is_able ? precision_of(dtype).roundoff : 0};
+    return OperandRoundoff{precision_of(dtype).roundoff,
+                           is_able ? precision_of(dtype).roundoff : 0};
   };
   const auto backend = result.is_cuda() ? at::Float32Backend::CUDA : at::Float32Backend::MKLDNN;
   switch (at::globalContext().float32Precision(backend, kind)) {

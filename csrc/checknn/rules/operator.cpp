@@ -51,8 +51,8 @@ bool computes(const c10::OperatorHandle& handle) {
     return has_results && !handle.hasTag(at::Tag::inplace_view) &&
            !writes_no_values(family_of(name));
   }
-  return (has_results || name.starts_with("c10d::")) && !name.ends_with("_unpack") && !name.ends_with("_prepack") &&
-         std::ranges::any_of(schema.arguments(), holds_tensors) &&
+  return (has_results || name.starts_with("c10d::")) && !name.ends_with("_unpack") &&
+         !name.ends_with("_prepack") && std::ranges::any_of(schema.arguments(), holds_tensors) &&
          !handle.hasKernelForDispatchKey(c10::DispatchKey::BackendSelect) &&
          !is_among(name.substr(0, name.find(':')), {"checknn", "profiler", "prims", "inductor"});
 }
@@ -134,7 +134,8 @@ c10::SmallVector<Write, 1> Operator::writes(Arguments arguments) const {
     for_each_tensor(arguments[i], [&](const at::Tensor& target) {
       if (target.defined() && is_readable(target) && writes(i, arguments)) {
         const bool puts = is_among(family, {"index_put", "_index_put_impl"});
-        all.push_back({target, overwrites(i), puts ? puts_one_element(arguments) : target.numel() == 1});
+        all.push_back(
+            {target, overwrites(i), puts ? puts_one_element(arguments) : target.numel() == 1});
       }
     });
   }

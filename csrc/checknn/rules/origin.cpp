@@ -14,7 +14,9 @@
 namespace checknn::detail {
 namespace {
 
-void mix(uint64_t& hash, uint64_t value) { hash = (std::rotl(hash, 23) ^ value) * 0x9e3779b97f4a7c15; }
+void mix(uint64_t& hash, uint64_t value) {
+  hash = (std::rotl(hash, 23) ^ value) * 0x9e3779b97f4a7c15;
+}
 
 void mix_count(Signature& signature, int64_t count) {
   mix(signature.exact, count);

@@ -60,7 +60,7 @@ class ProductCheck final : public Check {
         stored_(precision_of(result.tensor.scalar_type())),
         summed_(precision_of(accumulator_of(result.tensor.scalar_type()))),
         roundoffs_(operand_roundoff(result.tensor, product.arithmetic)),
- operand_roundoff_(roundoffs_.expected),
+        operand_roundoff_(roundoffs_.expected),
         widening_(result.guard.widening(result.stage, result.name == "bias gradient")) {
     if (narrow_) {
       // Other devices split long sums and keep the parts in 16 bits.
@@ -76,7 +76,8 @@ class ProductCheck final : public Check {
     right_ = weights ? weights->weight().encode(product_.arrangement, code, product_.right)
                      : std::make_shared<Encoding>(encode(product_.right(), code));
     if (product_.bias && weights) {
-      bias_ = weights->bias().encode({Arrangement::filters, product_.arrangement.groups}, code, product_.bias);
+      bias_ = weights->bias().encode({Arrangement::filters, product_.arrangement.groups}, code,
+                                     product_.bias);
     }
     return right_ && (bias_ || !product_.bias);
   }
@@ -112,7 +113,9 @@ class ProductCheck final : public Check {
     const int64_t batch = std::max<int64_t>(kValuesAtOnce / std::max(columns, depth), 1);
     for (int64_t start = first_row; start < end_row; start += batch) {
       const auto rows = at::arange(start, std::min(start + batch, end_row), at::kLong);
-      const auto slice = [&](const at::Tensor& t) { return widened(t.narrow(1, first_column, columns)); };
+      const auto slice = [&](const at::Tensor& t) {
+        return widened(t.narrow(1, first_column, columns));
+      };
       const auto factors = select_rows(left, rows).to(accumulator_of(found.dtype())).contiguous();
       const auto observed = slice(select_rows(found, rows));
       const auto added = slice(addends(rows, found).expand({rows.numel(), found.columns()}));
@@ -190,8 +193,10 @@ class ProductCheck final : public Check {
     const auto lengths = left.norm(2, /*dim=*/1).to(at::kDouble);
     const auto column_lengths = all[left.size(0)].sqrt();
     const double per_rounding = narrow_ ? 1.1 * stored_.roundoff : kPerSum * summed_.roundoff;
-    const double per_term = 4 * (operand_roundoff_ + (roundings_ > 1 ? std::sqrt(roundings_) * stored_.roundoff : 0));
-    const double per_lengths = std::abs(product_.alpha) * (kPerSum * summed_.roundoff + per_term / std::sqrt(right.length + 1));
+    const double per_term =
+        4 * (operand_roundoff_ + (roundings_ > 1 ? std::sqrt(roundings_) * stored_.roundoff : 0));
+    const double per_lengths = std::abs(product_.alpha) * (kPerSum * summed_.roundoff +
+                                                           per_term / std::sqrt(right.length + 1));
     for (int64_t m = 0, i = 0; m < left.size(0); ++m) {
       const double per_column = per_lengths * lengths.const_data_ptr<double>()[m];
       const auto* column = column_lengths.const_data_ptr<double>();
@@ -199,7 +204,8 @@ class ProductCheck final : public Check {
       for (int64_t n = 0; n < right.count; ++n, ++i) {
         const double product = product_.alpha * products[i];
         const double error = std::abs(found[i] - product - addend[i]);
-        const double allowed = per_rounding * (std::abs(product) + std::abs(addend[i]) + (addend[i] == 0 ? 0 : std::abs(found[i]))) +
+        const double allowed = per_rounding * (std::abs(product) + std::abs(addend[i]) +
+                                               (addend[i] == 0 ? 0 : std::abs(found[i]))) +
                                per_column * column[n] + 4 * stored_.tiny;
         if (error > allowed) {
           is_suspect = true;
@@ -314,7 +320,9 @@ std::shared_ptr<Encoding> check_product(const Result& result, const Product& pro
 
 void check_bias_gradient(const Result& gradient, MakeMatrices terms, int64_t roundings) {
   const Matrices rows = terms();
-  const auto ones = [&] { return Matrices::rows_of(at::ones({rows.rows()}, gradient.tensor.options())); };
+  const auto ones = [&] {
+    return Matrices::rows_of(at::ones({rows.rows()}, gradient.tensor.options()));
+  };
   bool is_first = true;  // A later call is to confirm a fault, which may have struck that copy.
   check_product(gradient, {.left = ones,
                            .right = [&] { return std::exchange(is_first, false) ? rows : terms(); },

@@ -62,8 +62,7 @@ class FormulaCheck final : public Check {
  public:
   FormulaCheck(c10::function_ref<Formulas(const Working&)> formulas, size_t index,
                const at::Tensor& result, const Working& quick, c10::ScalarType stored,
-               Rounding rounding)
-  {
+               Rounding rounding) {
     const auto estimate = [&](const Working& working) {
       const Expression formula = formulas(working)[index];
       const at::Tensor shaped = shaped_for(formula, result);
@@ -80,9 +79,10 @@ class FormulaCheck final : public Check {
     underflow_ = std::sqrt(precision_of(accumulator_of(stored)).tiny);
     bound_ = kMarginsToFault * estimate({at::kDouble, stored, rounding, true}).sizes + underflow_;
     const double largest = precision_of(stored).largest;
-    const auto overflows = ~estimate(quick).sizes.isfinite() |
-                           ~(usual.values.abs() + kMarginsToFault * margin_ < largest) |
-                           (~rows_of(result).isfinite() & (margin_ > quick.allowance.per_size * largest));
+    const auto overflows =
+        ~estimate(quick).sizes.isfinite() |
+        ~(usual.values.abs() + kMarginsToFault * margin_ < largest) |
+        (~rows_of(result).isfinite() & (margin_ > quick.allowance.per_size * largest));
     exact_ = usual.values.masked_fill(overflows, std::nan(""));
   }
 
@@ -165,7 +165,8 @@ CheckMethod recompute(Call& call, Rounding rounding,
     return gives_integers ? is_long || tensor.scalar_type() == at::kDouble
                           : tensor.scalar_type() == at::kDouble && tensor.dim() > 0;
   };
-  const bool is_wide = std::ranges::any_of(call.origin.operands, needs_double) || (gives_integers && call.results()[0].element_size() > 2);
+  const bool is_wide = std::ranges::any_of(call.origin.operands, needs_double) ||
+                       (gives_integers && call.results()[0].element_size() > 2);
   Formulas expected;
   auto expected_for = c10::ScalarType::Undefined;
   for (size_t i = 0; i < call.results().size(); ++i) {
@@ -216,7 +217,8 @@ CheckMethod compare_pieces(Call& call, Arrange arrange) {
 
 bool gives_floats(Call& call) {
   call.run();
-  return call.is_plain_on_cpu() && std::ranges::any_of(call.results(), [](const at::Tensor& result) {
+  return call.is_plain_on_cpu() &&
+         std::ranges::any_of(call.results(), [](const at::Tensor& result) {
            return result.defined() && result.is_floating_point() && result.numel() > 0;
          });
 }

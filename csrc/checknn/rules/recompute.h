@@ -10,8 +10,8 @@ namespace checknn::detail {
 
 // How a kernel for a 16-bit type rounds.
 enum class Rounding : uint8_t {
-  once,           // It works in float32.
-  on_the_way,     // It may round any step, but keeps its sums in float32.
+  once,        // It works in float32.
+  on_the_way,  // It may round any step, but keeps its sums in float32.
   even_its_sums,
 };
 

@@ -85,7 +85,8 @@ void Replay::intercept(c10::ArrayRef<c10::IValue> arguments, c10::IValue* genera
                                  ? generator->toGenerator()
                                  : at::globalContext().defaultGenerator(device);
   auto& streams = current_replay->streams_;
-  const auto stream = std::ranges::find_if(streams, [&](const Stream& s) { return s.real == real; });
+  const auto stream =
+      std::ranges::find_if(streams, [&](const Stream& s) { return s.real == real; });
   if (!current_replay->repeats_ && stream == streams.end()) {
     streams.push_back({real, copy_of(real)});
   } else if (current_replay->repeats_ && stream != streams.end() && device.is_cpu()) {

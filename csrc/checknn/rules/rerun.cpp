@@ -38,7 +38,9 @@ bool is_unordered(const Call& call, const at::Tensor& result) {
 
 // Where `found` is further from the runs than another order of summing could take it.
 at::Tensor beyond_reordering(const at::Tensor& found, const std::array<at::Tensor, 3>& runs) {
-  const auto wide = [](const at::Tensor& t) { return t.to(c10::promoteTypes(t.scalar_type(), at::kDouble)); };
+  const auto wide = [](const at::Tensor& t) {
+    return t.to(c10::promoteTypes(t.scalar_type(), at::kDouble));
+  };
   const auto middle = wide(runs[1]);
   const auto distance = [&](const at::Tensor& run) { return (wide(run) - middle).abs(); };
   const auto size = middle.abs().nan_to_num(0, 0);

@@ -6,6 +6,7 @@
 
 #include "checknn/kernels/pieces.h"
 #include "checknn/kernels/precision.h"
+#include "checknn/rules/exhibit.h"
 
 namespace checknn::detail {
 namespace {
@@ -130,8 +131,8 @@ Report describe(const Result& result, const Errors& errors, Cause cause) {
   const auto found = errors.found[first].item<double>();
   const auto expected = errors.expected[first].item<double>();
   report.syndrome = std::abs(found - expected);
-  report.message = describe_error(result.name, report.locations.front(), found, expected,
-                                  positions.numel());
+  report.message =
+      describe_error(result.name, report.locations.front(), found, expected, positions.numel());
   if (result.origin.is_tapped) {
     report.message = fmt::format("{}'s {}", result.origin.op, report.message);
   }
@@ -162,6 +163,7 @@ void conclude(const Result& result, Report& report, c10::function_ref<bool()> me
     guard.monitor()._doubt(report, result.origin.signature().bucket);
     return;
   }
+  const Exhibit exhibit = exhibit_of(result);
   if (guard.repairs()) {
     report.repaired = mend();
     report.message +=
@@ -169,17 +171,17 @@ void conclude(const Result& result, Report& report, c10::function_ref<bool()> me
   } else {
     report.message += " Use on_mismatch=\"repair\" to recompute and go on.";
   }
-  guard.resolve(report);
+  guard.resolve(report, exhibit);
 }
 
 void conclude(const Result& result, Check& check, const Screening& screening,
               const Verdict& verdict, Cause cause) {
   const auto wrong = [&](const at::Tensor& values) { return values.masked_select(verdict.wrong); };
-  Report report = describe(result,
-                           {wrong(verdict.evidence.positions), wrong(verdict.found),
-                            wrong(verdict.evidence.exact),
-                            verdict.wrong.any(/*dim=*/1).sum().item<int64_t>()},
-                           cause);
+  Report report =
+      describe(result,
+               {wrong(verdict.evidence.positions), wrong(verdict.found),
+                wrong(verdict.evidence.exact), verdict.wrong.any(/*dim=*/1).sum().item<int64_t>()},
+               cause);
   report.syndrome = screening.syndrome;
   report.threshold = screening.threshold;
   conclude(result, report, [&] { return repair(result, check, verdict); });
@@ -242,12 +244,12 @@ void settle_audit(const Result& result, Check& check, const Screening& screening
 
 void settle_exactly(const Result& result, const at::Tensor& expected) {
   if (result.tensor.sizes() != expected.sizes()) {
-    Report report{.stage = result.stage,
-                  .tensor = std::string(result.name),
-                  .message = fmt::format("{}'s {} has the shape {}, expected {}.", result.origin.op,
-                                         result.name, result.tensor.sizes().vec(),
-                                         expected.sizes().vec()),
-                  .operator_name = std::string(result.origin.op)};
+    Report report{
+        .stage = result.stage,
+        .tensor = std::string(result.name),
+        .message = fmt::format("{}'s {} has the shape {}, expected {}.", result.origin.op,
+                               result.name, result.tensor.sizes().vec(), expected.sizes().vec()),
+        .operator_name = std::string(result.origin.op)};
     conclude(result, report, [] { return false; });
     return;
   }
@@ -268,12 +270,13 @@ void settle_exactly(const Result& result, const at::Tensor& expected) {
 }
 
 void settle_second_run(const Result& result, const at::Tensor& found) {
-  Report report = describe(
-      result, errors_where(differences(found, result.tensor), found, result.tensor), Cause::transient);
+  Report report =
+      describe(result, errors_where(differences(found, result.tensor), found, result.tensor),
+               Cause::transient);
   report.repaired = true;
   report.message += " That was in checknn's own second run. The result itself is intact.";
   result.origin.has_fault = true;
-  result.guard.resolve(report);
+  result.guard.resolve(report, exhibit_of(result));
 }
 
 at::Tensor differences(const at::Tensor& a, const at::Tensor& b) {

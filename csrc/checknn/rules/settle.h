@@ -13,6 +13,10 @@ struct Origin {
   c10::ArrayRef<at::Tensor> operands = {};
   c10::ArrayRef<c10::IValue> arguments = {};  // All of them, if the tap saw the call.
   bool is_tapped = false;
+  std::string_view overload = {};
+  // If a checked layer made the call instead: its operation, and that one's arguments.
+  std::string_view layer_operation = {};
+  at::IntArrayRef layer_settings = {};
   // Looks for damage to weights that only the kernel reads, which would explain a wrong result.
   std::function<std::optional<Report>()> find_decay = nullptr;
 

@@ -55,7 +55,8 @@ at::Tensor moved_to(Arena& arena, const at::Tensor& tensor, bool with_values) {
 
 }  // namespace
 
-StandIns::StandIns(const Operator& op, Arguments originals, bool copies) : arguments(originals.vec()) {
+StandIns::StandIns(const Operator& op, Arguments originals, bool copies)
+    : arguments(originals.vec()) {
   if (!copies || !op.may_write()) {
     return;
   }

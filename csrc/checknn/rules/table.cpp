@@ -33,8 +33,8 @@ Rule* rule_for(std::string_view family) {
        {"tanh", "sigmoid", "relu", "gelu", "silu", "tanh_backward", "sigmoid_backward",
         "threshold_backward", "gelu_backward", "silu_backward"}},
       {arithmetic,
-       {"add", "sub", "rsub", "mul", "div", "neg", "abs", "reciprocal", "addcmul", "addcdiv", "lerp",
-        "native_dropout_backward"}},
+       {"add", "sub", "rsub", "mul", "div", "neg", "abs", "reciprocal", "addcmul", "addcdiv",
+        "lerp", "native_dropout_backward"}},
       {power, {"pow", "sqrt", "rsqrt", "exp", "log", "sin", "cos", "erf"}},
       {selection,
        {"where", "masked_fill", "maximum", "minimum", "clamp", "clamp_min", "clamp_max", "hardtanh",
@@ -59,10 +59,15 @@ Rule* rule_for(std::string_view family) {
       {likelihood_loss, {"nll_loss_forward", "nll_loss_backward"}},
       {squared_loss, {"mse_loss", "mse_loss_backward"}},
       {embedding_gradient, {"embedding_dense_backward"}},
-      {quantised_product, {"quantized::linear", "quantized::linear_relu", "quantized::conv1d", "quantized::conv1d_relu", "quantized::conv2d", "quantized::conv2d_relu", "quantized::conv3d", "quantized::conv3d_relu"}},
+      {quantised_product,
+       {"quantized::linear", "quantized::linear_relu", "quantized::conv1d",
+        "quantized::conv1d_relu", "quantized::conv2d", "quantized::conv2d_relu",
+        "quantized::conv3d", "quantized::conv3d_relu"}},
       {dynamic_product, {"quantized::linear_dynamic", "quantized::linear_relu_dynamic"}},
       {weight_only_product, {"_weight_int8pack_mm"}},
-      {quantised_values, {"quantize_per_tensor", "dequantize", "quantized_max_pool2d", "quantized::add", "quantized::add_relu"}},
+      {quantised_values,
+       {"quantize_per_tensor", "dequantize", "quantized_max_pool2d", "quantized::add",
+        "quantized::add_relu"}},
 
       // Compared exactly with their sources.
       {copy, {"copy", "clone", "_to_copy"}},
@@ -75,7 +80,10 @@ Rule* rule_for(std::string_view family) {
       {rules::index, {"index"}},
 
       // Run twice, with some help.
-      {rearrangement, {"flip", "roll", "repeat", "tril", "triu", "take", "masked_select", "pixel_shuffle", "pixel_unshuffle", "im2col", "reflection_pad1d", "reflection_pad2d", "replication_pad1d", "replication_pad2d", "bernoulli"}},
+      {rearrangement,
+       {"flip", "roll", "repeat", "tril", "triu", "take", "masked_select", "pixel_shuffle",
+        "pixel_unshuffle", "im2col", "reflection_pad1d", "reflection_pad2d", "replication_pad1d",
+        "replication_pad2d", "bernoulli"}},
       {recurrent_layer, {"mkldnn_rnn_layer"}},
       {embedding_bag, {"_embedding_bag", "_embedding_bag_forward_only"}},
 
@@ -87,7 +95,8 @@ Rule* rule_for(std::string_view family) {
       return rule;
     }
   }
-  return family.find("::") == std::string_view::npos || family.starts_with("quantized::") ? rerun : foreign;
+  return family.find("::") == std::string_view::npos || family.starts_with("quantized::") ? rerun
+                                                                                          : foreign;
 }
 
 }  // namespace checknn::detail

@@ -37,7 +37,8 @@ struct Slice {
 
 class Witness final : public Check {
  public:
-  Witness(Call& call, size_t index, Slice slice, const WitnessOptions& options) : call_(call), options_(options), index_(index), slice_(slice) {
+  Witness(Call& call, size_t index, Slice slice, const WitnessOptions& options)
+      : call_(call), options_(options), index_(index), slice_(slice) {
     exact_ = run(/*nudge=*/0);
     moved_ = at::zeros_like(exact_);
     if (!options.is_exact) {
@@ -105,7 +106,10 @@ class Witness final : public Check {
     const auto widen = [&](const at::Tensor& tensor) {
       const auto part = slice_.of(tensor);
       const auto dtype = part.is_floating_point() ? at::kDouble : part.scalar_type();
-      const auto copy = at::empty(part.sizes(), dtype).copy_(part);
+      // Random numbers are dealt out in the order of memory.
+      const auto copy = (call_.replay().is_random() ? at::empty_like(part, dtype)
+                                                    : at::empty(part.sizes(), dtype))
+                            .copy_(part);
       if (nudge > 0 && part.is_floating_point()) {
         copy.mul_(at::empty_like(copy).random_(0, 2, generator).mul_(2 * step).add_(1 - step));
       }
@@ -118,8 +122,10 @@ class Witness final : public Check {
       const bool is_floating = is_dtype && c10::isFloatingType(given.toScalarType());
       arguments.push_back(is_floating ? c10::IValue(at::kDouble) : map_tensors(given, widen));
     }
-    const auto results = options_.in_float64 ? options_.in_float64(arguments) : call_.run_on(std::move(arguments));
-    TORCH_CHECK(index_ < results.size() && results[index_].defined() && results[index_].scalar_type() == at::kDouble);
+    const auto results =
+        options_.in_float64 ? options_.in_float64(arguments) : call_.run_on(std::move(arguments));
+    TORCH_CHECK(index_ < results.size() && results[index_].defined() &&
+                results[index_].scalar_type() == at::kDouble);
     return results[index_];
   }
 
@@ -133,7 +139,8 @@ class Witness final : public Check {
 };
 
 // The witness, if it finds the result far off however well it is calibrated.
-std::optional<Witness> objection(Call& call, size_t index, const Slice& slice, const WitnessOptions& options) {
+std::optional<Witness> objection(Call& call, size_t index, const Slice& slice,
+                                 const WitnessOptions& options) {
   try {
     Witness witness(call, index, slice, options);
     while (witness.fits() && !witness.screen(call.results()[index]).suspects.empty()) {
@@ -148,7 +155,8 @@ std::optional<Witness> objection(Call& call, size_t index, const Slice& slice, c
   return std::nullopt;
 }
 
-void audit_result(Call& call, size_t index, const Schedule::Turn& turn, const WitnessOptions& options) {
+void audit_result(Call& call, size_t index, const Schedule::Turn& turn,
+                  const WitnessOptions& options) {
   const at::Tensor& result = call.results()[index];
   int64_t values = result.numel();
   for (const at::Tensor& operand : call.origin.operands) {
@@ -156,11 +164,14 @@ void audit_result(Call& call, size_t index, const Schedule::Turn& turn, const Wi
   }
   const int64_t size = result.dim() == 0 ? 1 : result.size(0);
   // A slice would get the first of the random numbers.
-  const int64_t parts = call.replay().is_random() ? 1 :
-      std::min(size, divide_up(values, turn.is_first() ? kWitnessedAtFirst : kWitnessedLater));
+  const int64_t parts = call.replay().is_random()
+                            ? 1
+                            : std::min(size, divide_up(values, turn.is_first() ? kWitnessedAtFirst
+                                                                               : kWitnessedLater));
   const int64_t length = divide_up(size, parts);
   const int64_t start = turn.number % divide_up(size, length) * length;
-  auto witness = objection(call, index, {size, result.dim(), start, std::min(length, size - start)}, options);
+  auto witness =
+      objection(call, index, {size, result.dim(), start, std::min(length, size - start)}, options);
 
   // An operator may mix its rows, and then a slice is no witness. Only the whole can tell.
   if (witness && length < size) {
@@ -177,7 +188,8 @@ void audit_result(Call& call, size_t index, const Schedule::Turn& turn, const Wi
 }  // namespace
 
 void audit_by_witness(Call& call, const WitnessOptions& options) {
-  if ((call.replay().is_random() && !options.is_exact) || !call.is_plain_on_cpu() || has_no_witness(call)) {
+  if ((call.replay().is_random() && !options.is_exact) || !call.is_plain_on_cpu() ||
+      has_no_witness(call)) {
     return;
   }
   const auto is_unusual = [](const at::Tensor& tensor) {

@@ -69,8 +69,7 @@ std::vector<Blend> buffers_of(const AdamRule& rule, const Before& before) {
   return {first, second, maximum + cancelled};
 }
 
-Blend weight_of(const SgdRule& rule, const Before& before,
-                               const std::vector<Coded>& buffers) {
+Blend weight_of(const SgdRule& rule, const Before& before, const std::vector<Coded>& buffers) {
   Blend direction = decayed_gradient(before, rule.gradient_factor, rule.weight_decay);
   if (rule.momentum != 0) {
     direction = rule.nesterov ? direction + rule.momentum * buffers[0].blend() : buffers[0].blend();
@@ -79,8 +78,7 @@ Blend weight_of(const SgdRule& rule, const Before& before,
       .with_floor(underflow_of(before) * (1 + std::abs(rule.lr)));
 }
 
-Blend weight_of(const AdamRule& rule, const Before& before,
-                               const std::vector<Coded>& buffers) {
+Blend weight_of(const AdamRule& rule, const Before& before, const std::vector<Coded>& buffers) {
   const auto dtype = before.weight.tensor.scalar_type();
   const double step_size = rule.lr / (1 - std::pow(rule.beta1, rule.step));
   const Formula quotient{Formula::Kind::quotient,
@@ -99,7 +97,7 @@ Blend Coded::blend() const {
   return encoding ? Blend(encoding, [values = tensor] { return values; }, roundings) : Blend();
 }
 
-bool is_predictable(const Rule& rule, c10::ScalarType dtype) {
+bool is_predictable(const UpdateRule& rule, c10::ScalarType dtype) {
   // A kernel rounds such factors to the weights' type, which leaves few bits of a very small one.
   const double least = dtype == at::kHalf ? 0x1p-14 : precision_of(dtype).tiny;
   const auto are_normal = [least](std::initializer_list<double> factors) {
@@ -111,11 +109,12 @@ bool is_predictable(const Rule& rule, c10::ScalarType dtype) {
   // In float16 the second moment underflows, and the divisor is then eps rounded to a few bits, or
   // in a fused step a value that was never stored.
   const auto* adam = std::get_if<AdamRule>(&rule);
-  return adam != nullptr && are_normal({adam->decoupled ? 0 : adam->weight_decay, 1 - adam->beta1, 1 - adam->beta2}) &&
+  return adam != nullptr &&
+         are_normal({adam->decoupled ? 0 : adam->weight_decay, 1 - adam->beta1, 1 - adam->beta2}) &&
          (dtype != at::kHalf || (!adam->fused && adam->eps >= least));
 }
 
-std::vector<std::string> buffer_names(const Rule& rule) {
+std::vector<std::string> buffer_names(const UpdateRule& rule) {
   if (const auto* adam = std::get_if<AdamRule>(&rule)) {
     std::vector<std::string> names{"exp_avg", "exp_avg_sq", "max_exp_avg_sq"};
     names.resize(adam->amsgrad ? 3 : 2);
@@ -125,7 +124,7 @@ std::vector<std::string> buffer_names(const Rule& rule) {
   return std::vector<std::string>(sgd != nullptr && sgd->momentum != 0 ? 1 : 0, "momentum_buffer");
 }
 
-std::vector<Blend> predict_buffers(const Rule& rule, const Before& before) {
+std::vector<Blend> predict_buffers(const UpdateRule& rule, const Before& before) {
   const auto* sgd = std::get_if<SgdRule>(&rule);
   auto blends = sgd ? buffers_of(*sgd, before) : buffers_of(std::get<AdamRule>(rule), before);
   for (Blend& blend : blends) {
@@ -134,8 +133,8 @@ std::vector<Blend> predict_buffers(const Rule& rule, const Before& before) {
   return blends;
 }
 
-Blend predict_weight(const Rule& rule, const Before& before,
-                                    const std::vector<Coded>& buffers) {
+Blend predict_weight(const UpdateRule& rule, const Before& before,
+                     const std::vector<Coded>& buffers) {
   const auto* sgd = std::get_if<SgdRule>(&rule);
   return sgd ? weight_of(*sgd, before, buffers)
              : weight_of(std::get<AdamRule>(rule), before, buffers);

@@ -37,7 +37,7 @@ struct UnknownRule {
   std::string description;  // Completes "cannot check ...".
 };
 
-using Rule = std::variant<UnknownRule, SgdRule, AdamRule>;
+using UpdateRule = std::variant<UnknownRule, SgdRule, AdamRule>;
 
 // A tensor and its parities. Both are missing for a buffer that the first step has yet to make.
 struct Coded {
@@ -55,15 +55,15 @@ struct Before {
 };
 
 // Whether the optimizer's arithmetic on this type stays as close to the rule as parities assume.
-bool is_predictable(const Rule& rule, c10::ScalarType dtype);
+bool is_predictable(const UpdateRule& rule, c10::ScalarType dtype);
 
-std::vector<std::string> buffer_names(const Rule& rule);
+std::vector<std::string> buffer_names(const UpdateRule& rule);
 
 // Before the step: what each buffer must become.
-std::vector<Blend> predict_buffers(const Rule& rule, const Before& before);
+std::vector<Blend> predict_buffers(const UpdateRule& rule, const Before& before);
 
 // After the step: what the weight must have become, given the new buffers.
-Blend predict_weight(const Rule& rule, const Before& before,
-                                    const std::vector<Coded>& buffers);
+Blend predict_weight(const UpdateRule& rule, const Before& before,
+                     const std::vector<Coded>& buffers);
 
 }  // namespace checknn::detail

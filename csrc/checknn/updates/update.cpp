@@ -6,6 +6,7 @@
 #include <ranges>
 
 #include "checknn/kernels/precision.h"
+#include "checknn/monitor/profile.h"
 
 namespace checknn::detail {
 namespace {
@@ -83,7 +84,8 @@ Coded adopt(Guard& guard, Stored& stored, const at::Tensor& tensor) {
 Cause diagnose(const Guarded& parameter) {
   const auto values = parameter.tensor.nan_to_num(0, 0, 0);
   auto halved = values.clone().add_(values, /*alpha=*/-0.5);
-  parameter.guard->pass({.stage = Stage::update, .name = parameter.name, .is_repeat = true}, halved);
+  parameter.guard->pass({.stage = Stage::update, .name = parameter.name, .is_repeat = true},
+                        halved);
   const auto error = (halved.to(at::kDouble) - values.to(at::kDouble) / 2).abs();
   const bool sound = (error <= precision_of(values.scalar_type()).tiny).all().item<bool>();
   return sound ? Cause::transient : Cause::persistent;
@@ -201,9 +203,23 @@ UpdateCheck::Pending UpdateCheck::prepare(Step step) {
   return pending;
 }
 
-bool UpdateCheck::before(std::vector<Step> steps) {
+UpdateCheck::Pending UpdateCheck::pass_over(Step step) {
+  const Guarded& parameter = step.owners.front();
+  audit(*parameter.guard, parameter.slot().value, parameter.tensor, /*wants_parities=*/false);
+  parameter.slot().gradient.clear();
+  for (const auto& [name, buffer] : step.buffers) {
+    buffer_of(parameter, name).forget();
+  }
+  step.rule = SgdRule{};  // Any rule without buffers, so that the tap leaves the weight to us.
+  return {.step = std::move(step), .is_skipped = true};
+}
+
+StepPlan UpdateCheck::before(std::vector<Step> steps) {
+  const Timed timed(Profiler::kStep, &OperatorTime::checking);
   const Unobserved unobserved;
   abandon();
+  const bool is_skipped =
+      !steps.empty() && !steps.front().owners.front().guard->monitor()._samples(Unit::step);
   give_up_where_needed(steps);
   const bool needs_operators = !std::ranges::all_of(steps, is_known);
   std::vector<Pending> pending(steps.size());
@@ -214,7 +230,7 @@ bool UpdateCheck::before(std::vector<Step> steps) {
     if (!is_readable(parameter.tensor)) {
       parameter.guard->skip("the update of a parameter that is not a dense tensor");
     } else if (parameter.tensor.numel() > 0) {
-      pending[i] = prepare(std::move(step));
+      pending[i] = is_skipped ? pass_over(std::move(step)) : prepare(std::move(step));
     }
   }
   pending_ = std::move(pending);
@@ -223,7 +239,8 @@ bool UpdateCheck::before(std::vector<Step> steps) {
       for_each_stored(each.step, [](Stored& stored) { stored.expect_step(); });
     }
   }
-  return needs_operators;
+  return is_skipped ? StepPlan::skipped
+                    : (needs_operators ? StepPlan::by_operators : StepPlan::by_parity);
 }
 
 void UpdateCheck::abandon() {
@@ -307,6 +324,7 @@ std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers&
 }
 
 void UpdateCheck::after(const std::vector<Buffers>& buffers, bool operators_were_checked) {
+  const Timed timed(Profiler::kStep, &OperatorTime::checking);
   const Unobserved unobserved;
   auto steps = std::exchange(pending_, {});
   TORCH_INTERNAL_ASSERT(buffers.size() == steps.size());
@@ -317,8 +335,13 @@ void UpdateCheck::after(const std::vector<Buffers>& buffers, bool operators_were
     if (owners.empty() || owners.front().slot().value.is_sealed()) {
       continue;
     }
-    owners.front().guard->pass({.stage = Stage::update, .name = owners.front().name}, owners.front().tensor);
-    if (auto report = is_known(steps[i].step) ? verify(steps[i], buffers[i]) : verify_operators(steps[i], buffers[i], operators_were_checked)) {
+    owners.front().guard->pass({.stage = Stage::update, .name = owners.front().name},
+                               owners.front().tensor);
+    if (steps[i].is_skipped) {
+      owners.front().slot().value.adopt(owners.front().tensor);
+    } else if (auto report = is_known(steps[i].step)
+                                 ? verify(steps[i], buffers[i])
+                                 : verify_operators(steps[i], buffers[i], operators_were_checked)) {
       faults.emplace(faults.begin(), owners.front().guard.get(), std::move(*report));
     }
     for (const Guarded& twin : owners | std::views::drop(1)) {

@@ -11,20 +11,26 @@ using Buffers = std::map<std::string, at::Tensor>;
 struct Step {
   Model owners;  // The parameter, once for each layer that holds it.
   at::Tensor gradient;
-  Rule rule;
+  UpdateRule rule;
   Buffers buffers;
 };
 
 // Says that an optimizer with an UpdateCheck holds these parameters.
 void attend(const Model& parameters);
 
+enum class StepPlan : uint8_t {
+  by_parity,
+  by_operators,  // Parities cannot verify all of the step, so its operators must be checked.
+  skipped,       // By sampling. The weights are only verified before it, and adopted after it.
+};
+
 // Verifies the steps of one optimizer. It goes through the parameters backwards: the optimizer then
 // begins with what is still in the cache, and so does the check that follows it.
 class UpdateCheck {
  public:
   // Verifies the weights, gradients and buffers that the step will read. If it raises, nothing has
-  // changed. True if parities cannot verify all of the step, so that its operators must be checked.
-  bool before(std::vector<Step> steps);
+  // changed.
+  StepPlan before(std::vector<Step> steps);
   // Takes the buffers of the same parameters, in the same order. It verifies and adopts every
   // parameter before it raises.
   void after(const std::vector<Buffers>& buffers, bool operators_were_checked);
@@ -38,11 +44,14 @@ class UpdateCheck {
     Identity gradient;
     std::vector<Blend> buffers;
     int64_t writes = 0;
+    bool is_skipped = false;
   };
 
   static Pending prepare(Step step);
+  static Pending pass_over(Step step);
   static std::optional<Report> verify(const Pending& pending, const Buffers& buffers);
-  static std::optional<Report> verify_operators(const Pending& pending, const Buffers& buffers, bool were_checked);
+  static std::optional<Report> verify_operators(const Pending& pending, const Buffers& buffers,
+                                                bool were_checked);
 
   std::vector<Pending> pending_;
 };

@@ -80,7 +80,9 @@ class Bench:
         torch.default_generator.manual_seed(self._seed)  # So that dropout is the same in every run.
         inputs = self._batches[batch][0]
         with _C.Hidden():
-            keywords = {k: _own(v) for k, v in inputs.items()} if isinstance(inputs, Mapping) else {}
+            keywords = (
+                {k: _own(v) for k, v in inputs.items()} if isinstance(inputs, Mapping) else {}
+            )
             positional = inputs if isinstance(inputs, tuple) else () if keywords else (inputs,)
             positional = tuple(map(_own, positional))
         return self._model(*positional, **keywords)
@@ -113,7 +115,9 @@ class Bench:
                 raise
             crashed = True
         self.monitor.audit = 0
-        alarms = self._alarms | ({"checknn"} if self.monitor.stats.faults > faults_before else set())
+        alarms = self._alarms | (
+            {"checknn"} if self.monitor.stats.faults > faults_before else set()
+        )
 
         with torch.no_grad():
             if self._loss is not None and self._optimizer is not None:

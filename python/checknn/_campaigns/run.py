@@ -125,5 +125,3 @@ def _decision_changed(clean: Any, faulty: Any) -> bool:
             moved = right.argmax(-1) != found.argmax(-1)
             return bool(moved.any() or (right.isfinite() & ~found.isfinite()).any())
     raise ValueError("checknn: the model's output holds no scores to compare. Pass `changed`.")
-
-

@@ -168,7 +168,8 @@ class Drawer:
                     bit=strike.bit,
                     error=strike.error,
                     detected="checknn" in outcome.alarms,
-                    changed=outcome.crashed or bool(self._changed(bench.clean[batch], outcome.output)),
+                    changed=outcome.crashed
+                    or bool(self._changed(bench.clean[batch], outcome.output)),
                     rivals={rival: rival in outcome.alarms for rival in bench.rivals},
                     operator=site.operator or None,
                 )

@@ -110,7 +110,7 @@ class ReLU(Activation, nn.ReLU):
 
 
 class Duplicated(CheckedLayer):
-    """Checks any module or function of one tensor by running it twice, with the same random numbers.
+    """Checks a module or function of one tensor by running it twice, with the same random numbers.
 
     A fault that repeats exactly in its forward pass goes unseen.
     """
@@ -121,7 +121,7 @@ class Duplicated(CheckedLayer):
         super().__init__()
         if not callable(function):
             raise TypeError(
-                f"checknn: Duplicated needs a module or a function, but got {type(function).__name__}"
+                f"checknn: Duplicated needs a module or a function, not {type(function).__name__}"
             )
         if isinstance(function, nn.Module) and list(function.parameters()):
             raise ValueError(

@@ -1,8 +1,9 @@
 """``nn.MultiheadAttention``, checked.
 
-It runs PyTorch's own forward pass, fused or not, and the tap checks that. But a compiled or exported
-graph keeps only the checks that are operators in it, and PyTorch hands bare weights to one function
-that leaves no place for those. For graphs alone, this makes the same calls with ours among them.
+It runs PyTorch's own forward pass, fused or not, and the tap checks that. But a compiled or
+exported graph keeps only the checks that are operators in it, and PyTorch hands bare weights to one
+function that leaves no place for those. For graphs alone, this makes the same calls with ours among
+them.
 """
 
 import math
@@ -17,7 +18,7 @@ from .._guard import Guard, ScopedLayer
 
 
 class MultiheadAttention(ScopedLayer, nn.MultiheadAttention):
-    """``nn.MultiheadAttention`` with every operator checked. Also takes ``code`` and ``monitor``."""
+    """``nn.MultiheadAttention`` with every operator checked. It takes ``code`` and ``monitor``."""
 
     def __init__(
         self, *args: Any, code: Code | None = None, monitor: Monitor | None = None, **kwargs: Any
@@ -85,7 +86,9 @@ class MultiheadAttention(ScopedLayer, nn.MultiheadAttention):
         else:
             q, k, v = (part.unflatten(0, (batch, self.num_heads)) for part in (q, k, v))
             if mask is not None:
-                is_shared = key_padding_mask is None and attn_mask is not None and attn_mask.dim() == 2
+                is_shared = (
+                    key_padding_mask is None and attn_mask is not None and attn_mask.dim() == 2
+                )
                 mask = mask.unflatten(0, (1, 1) if is_shared else (batch, self.num_heads))
             mixed = F.scaled_dot_product_attention(q, k, v, mask, dropout, causal)
             mixed = mixed.permute(2, 0, 1, 3)

@@ -24,10 +24,10 @@ def _unpack(module: nn.Module, *, kept: bool) -> Any:
     return torch.ops.checknn._unpack(*weights_of(module), kept)
 
 
-def kept_tensors(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    """The unpacked copy that checks go by."""
+def tensors_of(module: nn.Module, *, kept: bool) -> Iterator[tuple[str, Tensor]]:
+    """The unpacked copy that checks go by, or else what the packed weights hold now."""
     if weights_of(module):
-        named = zip(_NAMES, _unpack(module, kept=True), strict=True)
+        named = zip(_NAMES, _unpack(module, kept=kept), strict=True)
         yield from ((name, tensor) for name, tensor in named if tensor is not None)
 
 
@@ -41,7 +41,9 @@ def _repack(module: Any, guard: Guard) -> bool:
     else:
         by_row = torch._make_per_channel_quantized_tensor(weight, scales, zero_points.long(), 0)
         module.set_weight_bias(by_row, bias)
-    _C.refresh([(guard.native, name, tensor, False) for name, tensor in kept_tensors(module)])
+    _C.refresh(
+        [(guard.native, name, tensor, False) for name, tensor in tensors_of(module, kept=True)]
+    )
     return all(map(torch.equal, _unpack(module, kept=False)[:3], kept[:3]))
 
 
@@ -54,5 +56,7 @@ def scrub(holders: list[tuple[nn.Module, Guard]], *, is_partial: bool) -> list[_
     for module, guard in layers:
         guard.packed_scrubs += 1
         found, kept = _unpack(module, kept=False), _unpack(module, kept=True)
-        reports.append(_C.scrub_packed(guard.native, found, kept, functools.partial(_repack, module, guard)))
+        reports.append(
+            _C.scrub_packed(guard.native, found, kept, functools.partial(_repack, module, guard))
+        )
     return [report for report in reports if report is not None]

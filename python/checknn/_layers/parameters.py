@@ -50,12 +50,18 @@ def own_parameters(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
     return _existing(module._parameters)
 
 
-def own_tensors(module: nn.Module, guard: Guard) -> Iterator[Guarded]:
+def own_pieces(module: nn.Module) -> Iterator[tuple[str, Tensor, bool]]:
+    """Its parameters and buffers as plain tensors, and whether each is a buffer."""
     for table, is_buffer in ((module._parameters, False), (module._buffers, True)):
         for name, tensor in _existing(table):
             for piece in _pieces(name, tensor):
-                yield guard.native, *piece, is_buffer
-    for name, tensor in packed.kept_tensors(module):
+                yield *piece, is_buffer
+
+
+def own_tensors(module: nn.Module, guard: Guard) -> Iterator[Guarded]:
+    for piece in own_pieces(module):
+        yield guard.native, *piece
+    for name, tensor in packed.tensors_of(module, kept=True):
         yield guard.native, name, tensor, False
 
 

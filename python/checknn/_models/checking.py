@@ -9,10 +9,11 @@ from torch import nn
 from .. import _C
 from .._C import Monitor
 from .._calls import Call, bind_call, thread, watch_calls
+from .._errors import unwrap
 from .._guard import Guard, find_guard, require_optional
 from .._layers.convert import is_for_products
 from .._layers.parameters import own_tensors, require_module
-from .settings import Policy, configure
+from .settings import Folder, Policy, configure
 
 
 class Block:
@@ -75,8 +76,11 @@ class checking(contextlib.ContextDecorator):
         model: If given, reports name its modules, and its parameters and buffers are guarded.
         on_mismatch: What to do about a fault.
         monitor: Where faults go. By default the model's, if it is protected, or else a new one.
+        every: Check only one call or step in this many. Stored weights stay guarded.
         audit: The share of time for comparing results with float64. Zero turns that off.
         strict: Whether a doubt is treated as a fault.
+        evidence: A folder in which each fault leaves a file, for ``checknn replay``.
+        evidence_limit: The most bytes of evidence in that folder. By default, 1 GiB.
     """
 
     def __init__(
@@ -85,8 +89,11 @@ class checking(contextlib.ContextDecorator):
         *,
         on_mismatch: Policy | None = None,
         monitor: Monitor | None = None,
+        every: int | None = None,
         audit: float | None = None,
         strict: bool | None = None,
+        evidence: Folder | None = None,
+        evidence_limit: int | None = None,
     ) -> None:
         if callable(model) and not isinstance(model, nn.Module):
             raise TypeError("checknn: as a decorator, checking needs parentheses: @checking()")
@@ -97,7 +104,15 @@ class checking(contextlib.ContextDecorator):
         if guard is not None and monitor not in (None, guard.native.monitor):
             raise ValueError("checknn: a protected model has its own monitor. Leave `monitor` out.")
         self._model = model
-        self._settings = {"on_mismatch": on_mismatch, "audit": audit, "strict": strict}
+        settings = {
+            "on_mismatch": on_mismatch,
+            "every": every,
+            "audit": audit,
+            "strict": strict,
+            "evidence": evidence,
+            "evidence_limit": evidence_limit,
+        }
+        self._settings = {name: value for name, value in settings.items() if value is not None}
         self.monitor = monitor or (guard.native.monitor if guard else Monitor())
         """Where its faults go."""
         is_borrowed = monitor is not None or guard is not None
@@ -115,7 +130,10 @@ class checking(contextlib.ContextDecorator):
         self._open.append((block, configure(self.monitor, **self._settings)))
         return self.monitor
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(
+        self, _kind: object = None, error: BaseException | None = None, *_: object
+    ) -> None:
         block, settings = self._open.pop()
-        block.__exit__(*exception)
+        block.__exit__()
         configure(self.monitor, **settings)
+        unwrap(error)

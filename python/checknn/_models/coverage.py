@@ -63,7 +63,7 @@ class Coverage:
 
     @property
     def values(self) -> float:
-        """The share of the values that operators wrote that were checked, or 0 if there were none."""
+        """The checked share of the values that operators wrote, or 0 if there were none."""
         written = sum(counts.values for counts in self.operators.values())
         unchecked = sum(counts.unchecked for counts in self.operators.values())
         return (written - unchecked) / max(written, 1)
@@ -75,13 +75,24 @@ class Coverage:
             for name, counts in (*self.modules.items(), ("total", self.total))
         ]
         operators = [
-            (name, counts.method, f"{counts.calls:,}", f"{counts.values:,}", f"{counts.unchecked:,}")
+            (
+                name,
+                counts.method,
+                f"{counts.calls:,}",
+                f"{counts.values:,}",
+                f"{counts.unchecked:,}",
+            )
             for name, counts in sorted(self.operators.items(), key=lambda item: -item[1].values)
         ]
-        summary = f"{self.values:.1%} of values and {self.fraction:.1%} of multiply-adds are checked"
+        summary = (
+            f"{self.values:.1%} of values and {self.fraction:.1%} of multiply-adds are checked"
+        )
         if _COMPILED in self.operators:
             summary += ", not counting compiled kernels, which are neither checked nor measured"
-        tables = [heading, *rows], [("operator", "method", "calls", "values", "unchecked"), *operators]
+        tables = (
+            [heading, *rows],
+            [("operator", "method", "calls", "values", "unchecked"), *operators],
+        )
         return "\n\n".join([*map(format_table, tables), summary])
 
     __repr__ = __str__
@@ -105,7 +116,8 @@ _C.Monitor.coverage = _coverage_of_monitor  # type: ignore[method-assign]
 def coverage(model: nn.Module, /, *example_inputs: Any, **example_keywords: Any) -> Coverage:
     """Runs the model once, without gradients, and counts what was checked and what was not.
 
-    It counts the operators that really ran. The model's buffers and the random number generator are left as they were.
+    It counts the operators that really ran. The model's buffers and the random number generator
+    are left as they were.
     """
     require_module(model)
     survey, monitor = _C.Survey(), _C.Monitor("log")

@@ -1,21 +1,22 @@
 """What acts on a whole model."""
 
-from typing import get_args
+import functools
+from typing import Any, get_args
 
 import torch
 from torch import nn
 from torch.optim import Optimizer
 
 from .. import _C
-from .._arguments import require_text
 from .._C import Code, Monitor, Report
-from .._calls import CatchUp
+from .._calls import Call, CatchUp, bind_call
+from .._errors import unwrap
 from .._guard import CheckedLayer, Guard, Level, find_guard, guard_of, require_optional
 from .._layers import packed
 from .._layers.convert import convert, is_for_products, revert
 from .._layers.parameters import holders, parameters_of, require_module
 from .._training.optimizer import innermost, unwatch, watch
-from .settings import Policy, configure
+from .settings import Folder, Policy, configure
 
 
 def protect(
@@ -25,8 +26,11 @@ def protect(
     on_mismatch: Policy = "raise",
     code: Code | None = None,
     level: Level = "operators",
+    every: int = 1,
     audit: float = 0.01,
     strict: bool = False,
+    evidence: Folder | None = None,
+    evidence_limit: int = 1 << 30,
 ) -> Monitor:
     """Checks the model's forward and backward passes from now on, and guards its tensors.
 
@@ -39,15 +43,17 @@ def protect(
         on_mismatch: What to do about a fault.
         code: The code for every layer. By default each keeps its own.
         level: ``"operators"`` checks every operator. ``"layers"`` checks only converted layers.
+        every: Check only one call or step in this many. Stored weights stay guarded.
         audit: The share of time for comparing results with float64. Zero turns that off.
         strict: Whether a doubt is treated as a fault.
+        evidence: A folder in which each fault leaves a file, for ``checknn replay``.
+        evidence_limit: The most bytes of evidence in that folder.
 
     Returns:
         The monitor that all the model's layers now share.
     """
     require_module(model)
     require_optional("code", code, Code)
-    require_text("on_mismatch", on_mismatch)
     if level not in get_args(Level):
         raise ValueError(f'checknn: level must be "operators" or "layers", but got {level!r}')
     optimizer = innermost(optimizer)
@@ -60,7 +66,15 @@ def protect(
     # A wrapper takes over the monitor of the model inside it, and any others' subscribers.
     heads = [g for g in map(find_guard, model.modules()) if g is not None and g.heads_model]
     monitor, *others = dict.fromkeys(g.native.monitor for g in heads) or [Monitor()]
-    configure(monitor, on_mismatch=on_mismatch, audit=audit, strict=strict)
+    configure(
+        monitor,
+        on_mismatch=on_mismatch,
+        every=every,
+        audit=audit,
+        strict=strict,
+        evidence=evidence,
+        evidence_limit=evidence_limit,
+    )
     for other in others:
         monitor.subscribe(other._announce)
 
@@ -87,7 +101,17 @@ def _enlist(module: nn.Module, name: str, monitor: Monitor, level: Level, model_
     guard.join(level, checks_operators=level == "operators" or is_bypassed)
     native.is_for_products = is_for_products(module)
     native.claims_weights = native.is_for_products or is_scripted
+    if is_scripted:
+        guard.call = functools.partial(_call_script, bind_call(native))
     return guard
+
+
+def _call_script(call: Call, /, *args: Any, **kwargs: Any) -> Any:
+    try:
+        return call(*args, **kwargs)
+    except RuntimeError as error:
+        unwrap(error)
+        raise
 
 
 def _catch_up(module: nn.Module) -> None:

@@ -25,7 +25,7 @@ _watched: "weakref.WeakSet[Optimizer]" = weakref.WeakSet()
 
 
 def innermost(optimizer: Any) -> Any:
-    """The optimizer that takes the steps, inside the wrappers of accelerate, Lightning and others."""
+    """The optimizer that takes the steps, inside wrappers such as accelerate's."""
     while (inner := getattr(optimizer, "optimizer", optimizer)) is not optimizer:
         if not isinstance(inner, Optimizer):
             break
@@ -43,7 +43,7 @@ def watch(optimizer: Optimizer, model: nn.Module, monitor: _C.Monitor) -> None:
 
 
 def unwatch(model: nn.Module) -> None:
-    """Takes the model and its parts from every optimizer, and lets go of those that have no other."""
+    """Takes the model and its parts from every optimizer, and lets go of those with no other."""
     parts = set(model.modules())
     for optimizer in list(_watched):
         if not vars(optimizer)["_checknn"].remove(optimizer, parts):
@@ -64,7 +64,9 @@ def _wrap_step(optimizer: Optimizer) -> Any:
         return vars(itself)["_checknn"].step(run, args, kwargs)
 
     functools.update_wrapper(step, type(optimizer).step)
-    vars(step).update({key: value for key, value in getattr(own, "__dict__", {}).items() if key != "__wrapped__"})
+    vars(step).update(
+        {key: value for key, value in getattr(own, "__dict__", {}).items() if key != "__wrapped__"}
+    )
     # A bound method, as schedulers expect, but not one that keeps the optimizer alive.
     vars(optimizer)["step"] = types.MethodType(step, weakref.proxy(optimizer))
     return own
@@ -80,6 +82,7 @@ class _Watcher:
         self._owners: dict[Tensor, list[tuple[Guard, str]]] = {}
         self._stepping: list[Tensor] | None = None
         self._scope: _C.Scope | None = None
+        self._plan = _C.StepPlan.by_parity
         self._compiled = False
         # A subclass with a step of its own may do anything.
         step = inspect.unwrap(type(optimizer).step)
@@ -177,9 +180,9 @@ class _Watcher:
             chosen = []
         steps = list(self._describe(optimizer, chosen))
         with self._agreement:
-            by_operators = self._check.before(steps)
+            self._plan = self._check.before(steps)
         if self._scope is not None:
-            self._scope.begin_update(by_operators)
+            self._scope.begin_update(self._plan)
         self._stepping = [parameter for _, parameter in chosen]
 
     @_disable_dynamo
@@ -190,8 +193,8 @@ class _Watcher:
             self._before(optimizer)  # The step never even called its closure.
         stepping, self._stepping = self._stepping or [], None
         buffers = [_buffers(optimizer.state.get(each, {})) for each in stepping]
-        if self._scope is not None:  # Other hooks follow, and no parity covers their work.
-            self._scope.begin_update(True)
+        if self._scope is not None and self._plan == _C.StepPlan.by_parity:
+            self._scope.begin_update(_C.StepPlan.by_operators)  # For the hooks that follow ours.
         with self._agreement:
             self._check.after(buffers, self._scope is not None)
 

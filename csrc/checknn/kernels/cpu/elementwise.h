@@ -31,29 +31,38 @@ C10_ALWAYS_INLINE void find_places(const Stored* inputs, int64_t count, Places<T
   });
 }
 
-// Reads each lane's cubic.
+// Reads each lane's cubic. A gather would cost a load for each term, and on many processors far
+// more.
 template <class T, class Start>
 C10_ALWAYS_INLINE void look_up(const T* table, const Start* start, Vec<T> (&terms)[kTerms]) {
-#ifdef CPU_CAPABILITY_AVX2
-  // Eight short loads and a transposition are several times faster than four AVX2 gathers.
+#ifdef CHECKNN_HAS_AVX2
+  // One short load for each lane, and then a transposition within each group of four.
   if constexpr (std::is_same_v<T, float>) {
-    __m256 rows[4];
-    for (int i = 0; i < 4; ++i) {
-      rows[i] = _mm256_loadu2_m128(table + start[i + 4], table + start[i]);
-    }
-    const __m256 low01 = _mm256_unpacklo_ps(rows[0], rows[1]);
-    const __m256 low23 = _mm256_unpacklo_ps(rows[2], rows[3]);
-    const __m256 high01 = _mm256_unpackhi_ps(rows[0], rows[1]);
-    const __m256 high23 = _mm256_unpackhi_ps(rows[2], rows[3]);
-    terms[0] = _mm256_shuffle_ps(low01, low23, 0x44);
-    terms[1] = _mm256_shuffle_ps(low01, low23, 0xee);
-    terms[2] = _mm256_shuffle_ps(high01, high23, 0x44);
-    terms[3] = _mm256_shuffle_ps(high01, high23, 0xee);
+    Vec<float> rows[kTerms];
+    unrolled<kTerms>([&](int64_t i) C10_ALWAYS_INLINE_ATTRIBUTE {
+      const __m256 low = _mm256_loadu2_m128(table + start[i + 4], table + start[i]);
+#ifdef CPU_CAPABILITY_AVX512
+      const __m256 high = _mm256_loadu2_m128(table + start[i + 12], table + start[i + 8]);
+      rows[i] = _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
+#else
+      rows[i] = low;
+#endif
+    });
+    const Vec<float> low01 = CHECKNN_INTRINSIC(unpacklo_ps)(rows[0], rows[1]);
+    const Vec<float> low23 = CHECKNN_INTRINSIC(unpacklo_ps)(rows[2], rows[3]);
+    const Vec<float> high01 = CHECKNN_INTRINSIC(unpackhi_ps)(rows[0], rows[1]);
+    const Vec<float> high23 = CHECKNN_INTRINSIC(unpackhi_ps)(rows[2], rows[3]);
+    terms[0] = CHECKNN_INTRINSIC(shuffle_ps)(low01, low23, 0x44);
+    terms[1] = CHECKNN_INTRINSIC(shuffle_ps)(low01, low23, 0xee);
+    terms[2] = CHECKNN_INTRINSIC(shuffle_ps)(high01, high23, 0x44);
+    terms[3] = CHECKNN_INTRINSIC(shuffle_ps)(high01, high23, 0xee);
     return;
   }
 #endif
   for (int i = 0; i < kTerms; ++i) {
-    terms[i] = at::vec::gather<sizeof(T)>(table + i, Vec<Start>::loadu(start));
+    T lanes[Vec<T>::size()];
+    unrolled<Vec<T>::size()>([&](int64_t lane) { lanes[lane] = table[start[lane] + i]; });
+    terms[i] = Vec<T>::loadu(lanes);
   }
 }
 

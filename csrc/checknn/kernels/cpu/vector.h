@@ -15,6 +15,13 @@
 #define CHECKNN_HAS_AVX2
 #endif
 
+// An intrinsic at the width of Vec.
+#ifdef CPU_CAPABILITY_AVX512
+#define CHECKNN_INTRINSIC(name) _mm512_##name
+#else
+#define CHECKNN_INTRINSIC(name) _mm256_##name
+#endif
+
 namespace checknn::detail::CPU_CAPABILITY {
 namespace {
 

@@ -11,7 +11,8 @@ CheckMethod activation(Call& call) {
   std::string name = call.op.family;
   const bool is_gradient = name.ends_with(kBackward);
   name.resize(name.size() - (is_gradient ? kBackward.size() : 0));
-  if (const auto& form = call.argument("approximate"); form.isString() && form.toStringView() == "tanh") {
+  if (const auto& form = call.argument("approximate");
+      form.isString() && form.toStringView() == "tanh") {
     name += "_tanh";
   }
   if (name == "relu" && call.tensor(0).is_quantized()) {

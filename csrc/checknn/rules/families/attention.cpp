@@ -82,8 +82,10 @@ class HeadCheck final : public Check {
     const auto roundoffs = at::cat(parts[2]);
     const Precision stored = precision_of(result.scalar_type());
     const double fine = precision_of(accumulator_of(dtype_)).roundoff;
-    const double narrow = c10::elementSize(dtype_) == 2 ? roundings_ * precision_of(dtype_).roundoff : 0;
-    const auto floor = 1.01 * stored.roundoff * exact.abs() + std::sqrt(precision_of(accumulator_of(dtype_)).tiny) +
+    const double narrow =
+        c10::elementSize(dtype_) == 2 ? roundings_ * precision_of(dtype_).roundoff : 0;
+    const auto floor = 1.01 * stored.roundoff * exact.abs() +
+                       std::sqrt(precision_of(accumulator_of(dtype_)).tiny) +
                        precision_of(dtype_).tiny * (roundings_ + magnitude.max() * length);
     const auto bound = ((fine * roundoffs).expm1() + narrow) * magnitude + floor;
     return {.positions = positions_of(result).reshape({-1, exact.size(1)}).index_select(0, rows),
@@ -102,7 +104,8 @@ class HeadCheck final : public Check {
 
 // This turn's share of some things, each of which has so many scores.
 std::vector<int64_t> audited(const Schedule::Turn& turn, int64_t count, int64_t scores) {
-  const int64_t share = std::min(divide_up(turn.is_first() ? kScoresAtFirst : kScoresLater, scores), count);
+  const int64_t share =
+      std::min(divide_up(turn.is_first() ? kScoresAtFirst : kScoresLater, scores), count);
   const int64_t first = turn.number % divide_up(count, share) * share;
   std::vector<int64_t> chosen(std::min(share, count - first));
   std::iota(chosen.begin(), chosen.end(), first);
@@ -110,15 +113,19 @@ std::vector<int64_t> audited(const Schedule::Turn& turn, int64_t count, int64_t 
 }
 
 std::optional<Attended> attended_of(Call& call) {
-  const auto has_rows = [](const at::Tensor& t) { return t.dim() != 4 || (t.numel() > 0 && t.stride(3) == 1); };
-  Attended all{call.tensor("query"), call.tensor("key"), call.tensor("value"), call.tensor("attn_mask")};
+  const auto has_rows = [](const at::Tensor& t) {
+    return t.dim() != 4 || (t.numel() > 0 && t.stride(3) == 1);
+  };
+  Attended all{call.tensor("query"), call.tensor("key"), call.tensor("value"),
+               call.tensor("attn_mask")};
   if (!gives_floats(call) || !has_rows(all.query) || !has_rows(all.key) || !has_rows(all.value) ||
       !std::ranges::all_of(call.results(), has_rows) || all.key.sizes() != all.value.sizes() ||
       all.key.size(0) != all.query.size(0)) {
     return std::nullopt;
   }
   if (all.mask.defined()) {
-    all.mask = all.mask.expand({all.query.size(0), all.query.size(1), all.query.size(2), all.key.size(2)});
+    all.mask =
+        all.mask.expand({all.query.size(0), all.query.size(1), all.query.size(2), all.key.size(2)});
   }
   all.scale = call.number("scale", 1 / std::sqrt(all.query.size(3)));
   all.is_causal = call.argument("is_causal").toBool();
@@ -135,14 +142,18 @@ std::array<Reference, 3> gradients_of(const Attended& all, const AttentionGradie
   std::array totals{zeros(all.query, all.sharing()), zeros(all.key, 1), zeros(all.value, 1)};
   for (int64_t member = 0; member < all.sharing(); ++member) {
     const int64_t head = key_head * all.sharing() + member;
-    for (const at::Tensor& positions : at::arange(all.query.size(2)).split(divide_up(kScoresAtOnce, all.key.size(2)))) {
-      const auto rows = [&](const at::Tensor& t) { return t[batch][head].index_select(0, positions).to(at::kDouble); };
+    for (const at::Tensor& positions :
+         at::arange(all.query.size(2)).split(divide_up(kScoresAtOnce, all.key.size(2)))) {
+      const auto rows = [&](const at::Tensor& t) {
+        return t[batch][head].index_select(0, positions).to(at::kDouble);
+      };
       const Queries some(all, batch, head, positions);
       const auto grad = rows(given.of_output);
       const auto weights = (some.scores - rows(given.log_sums).unsqueeze(1)).exp();
       const auto along = grad * rows(given.output);
       const auto slopes = all.scale * weights * (grad.mm(some.value.t()) - along.sum(1, true));
-      const auto sizes = std::abs(all.scale) * weights * (grad.abs().mm(some.value.abs().t()) + along.abs().sum(1, true));
+      const auto sizes = std::abs(all.scale) * weights *
+                         (grad.abs().mm(some.value.abs().t()) + along.abs().sum(1, true));
       totals[0].exact[member].index_copy_(0, positions, slopes.mm(some.key));
       totals[0].magnitude[member].index_copy_(0, positions, sizes.mm(some.key.abs()));
       totals[1].exact += slopes.t().mm(some.query);
@@ -150,7 +161,8 @@ std::array<Reference, 3> gradients_of(const Attended& all, const AttentionGradie
       totals[2].exact += weights.t().mm(grad);
       totals[2].magnitude += weights.t().mm(grad.abs());
       for (Reference& total : totals) {
-        total.error = at::maximum(total.error, some.error.max() + 2 * all.sharing() * all.query.size(2));
+        total.error =
+            at::maximum(total.error, some.error.max() + 2 * all.sharing() * all.query.size(2));
       }
     }
   }
@@ -171,7 +183,8 @@ CheckMethod attention(Call& call) {
     return [&, of_output](int64_t batch, int64_t head, const at::Tensor& positions) {
       const Queries some(*all, batch, head, positions);
       const auto sums = some.scores.logsumexp(1, /*keepdim=*/true);
-      const auto shift = sums.masked_fill(sums == -kInfinity, 0);  // A wholly masked row gives zeros.
+      const auto shift =
+          sums.masked_fill(sums == -kInfinity, 0);  // A wholly masked row gives zeros.
       const auto weights = (some.scores - shift).exp();
       return of_output ? Reference{weights.mm(some.value), weights.mm(some.value.abs()), some.error}
                        : Reference{shift, at::ones_like(shift), some.error};
@@ -185,7 +198,8 @@ CheckMethod attention(Call& call) {
   settle_audit(call.result(1), of_log_sums, screening);
   settle(call.result(0), of_output, screening);
   if (const auto turn = call.result().audit_turn()) {
-    settle_audit(call.result(), of_output, {.suspects = audited(*turn, log_sums.numel(), all->key.size(2))});
+    settle_audit(call.result(), of_output,
+                 {.suspects = audited(*turn, log_sums.numel(), all->key.size(2))});
   }
   return CheckMethod::parity;
 }
@@ -197,8 +211,12 @@ CheckMethod attention_gradients(Call& call) {
   }
   const auto with_rows = [](const at::Tensor& t) { return t.stride(3) == 1 ? t : t.contiguous(); };
   const auto& found = call.results();
-  const AttentionGradients given{with_rows(call.tensor("out")), call.tensor("logsumexp"),
-                                 with_rows(call.tensor("grad_out")), found[0], found[1], found[2]};
+  const AttentionGradients given{with_rows(call.tensor("out")),
+                                 call.tensor("logsumexp"),
+                                 with_rows(call.tensor("grad_out")),
+                                 found[0],
+                                 found[1],
+                                 found[2]};
   const int64_t key_heads = all->key.size(1);
 
   // Each suspect head is settled as rows of each gradient.
@@ -211,12 +229,16 @@ CheckMethod attention_gradients(Call& call) {
         rows.suspects.resize(total.exact.size(0) * total.exact.size(1));
         std::iota(rows.suspects.begin(), rows.suspects.end(), item * std::ssize(rows.suspects));
         const auto work = [&](int64_t /*batch*/, int64_t head, const at::Tensor& positions) {
-          const auto pick = [&](const at::Tensor& t) { return t[head % t.size(0)].index_select(0, positions); };
+          const auto pick = [&](const at::Tensor& t) {
+            return t[head % t.size(0)].index_select(0, positions);
+          };
           return Reference{pick(total.exact), pick(total.magnitude), total.error};
         };
         // The kernel adds to a gradient, in its own type, for each block of 32 or more positions.
-        const int64_t blocks = divide_up(which == 0 ? all->key.size(2) : all->query.size(2), 32) * all->sharing();
-        HeadCheck check([&] { return rows; }, work, found[which].scalar_type(), static_cast<double>(blocks + 3));
+        const int64_t blocks =
+            divide_up(which == 0 ? all->key.size(2) : all->query.size(2), 32) * all->sharing();
+        HeadCheck check([&] { return rows; }, work, found[which].scalar_type(),
+                        static_cast<double>(blocks + 3));
         settle_audit(call.result(which), check, rows);
       }
     }

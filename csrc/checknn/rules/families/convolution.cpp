@@ -111,7 +111,9 @@ at::Tensor spread(const at::Tensor& image, const Slides& slides) {
 
 void check_shrinking(const Convolved& call, const Result& small, const at::Tensor& large,
                      Weights& weights, const at::Tensor& bias = {}) {
-  const auto by_group = [&](const at::Tensor& image) { return image.unflatten(1, {call.groups, -1}); };
+  const auto by_group = [&](const at::Tensor& image) {
+    return image.unflatten(1, {call.groups, -1});
+  };
   check(call, small,
         {.image = [&] { return by_group(large); },
          .filters = [&] { return call.weight.unflatten(0, {call.groups, -1}); },
@@ -124,7 +126,9 @@ void check_shrinking(const Convolved& call, const Result& small, const at::Tenso
 // Spreads the small image by the stride, and convolves it with the reflected filters.
 void check_growing(const Convolved& call, const Result& large, const at::Tensor& small,
                    Weights& weights, const at::Tensor& bias = {}) {
-  const auto by_group = [&](const at::Tensor& image) { return image.unflatten(1, {call.groups, -1}); };
+  const auto by_group = [&](const at::Tensor& image) {
+    return image.unflatten(1, {call.groups, -1});
+  };
   const Slides forward = slides_of(call, small);
   Slides slides;
   at::DimVector axes;
@@ -137,7 +141,8 @@ void check_growing(const Convolved& call, const Result& large, const at::Tensor&
   }
   check(call, large,
         {.image = [&] { return by_group(spread(small, forward)); },
-         .filters = [&] { return call.weight.unflatten(0, {call.groups, -1}).flip(axes).transpose(1, 2); },
+         .filters =
+             [&] { return call.weight.unflatten(0, {call.groups, -1}).flip(axes).transpose(1, 2); },
          .slides = slides,
          .view = by_group,
          .roundings = taps + 2,

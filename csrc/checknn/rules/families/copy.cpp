@@ -20,7 +20,8 @@ bool moves_from(Call& call, c10::ArrayRef<at::Tensor> sources) {
 
 CheckMethod comes_from(Call& call, const at::Tensor& source) {
   if (moves_from(call, source)) {
-    return compare_pieces(call, [&](const at::Tensor& result, auto visit) { visit({result, source}); });
+    return compare_pieces(call,
+                          [&](const at::Tensor& result, auto visit) { visit({result, source}); });
   }
   if (gives_floats(call)) {
     return recompute(call, Rounding::once, [&](const Working&) { return Formulas{just(source)}; });
@@ -31,12 +32,15 @@ CheckMethod comes_from(Call& call, const at::Tensor& source) {
   }
   // What becomes of a value beyond an integer type's range is left to the kernel.
   const bool is_signed = result.scalar_type() != at::kByte;
-  const double end = std::ldexp(1.0, std::min<int>(8 * result.element_size() - (is_signed ? 1 : 0), 52));
+  const double end =
+      std::ldexp(1.0, std::min<int>(8 * result.element_size() - (is_signed ? 1 : 0), 52));
   const auto truncated = [end, least = is_signed ? -end : 0](auto x) {
     using T = decltype(x.value);
-    return decltype(x){std::trunc(x.value), (x.value >= T(least)) & (x.value < T(end)) ? T{0} : T(INFINITY)};
+    return decltype(x){std::trunc(x.value),
+                       (x.value >= T(least)) & (x.value < T(end)) ? T{0} : T(INFINITY)};
   };
-  return recompute(call, Rounding::once, [&](const Working&) { return Formulas{formula(truncated, source)}; });
+  return recompute(call, Rounding::once,
+                   [&](const Working&) { return Formulas{formula(truncated, source)}; });
 }
 
 }  // namespace
@@ -57,7 +61,8 @@ CheckMethod constant(Call& call) {
   if (!moves_from(call, {}) || given.isComplexDouble()) {
     return rerun(call);
   }
-  const c10::Scalar value = given.isNone() ? (name.find("ones") == std::string::npos ? 0 : 1) : given.toScalar();
+  const c10::Scalar value =
+      given.isNone() ? (name.find("ones") == std::string::npos ? 0 : 1) : given.toScalar();
   const at::Tensor& result = call.results()[0];
   // Kernels differ in how they round a number, and in the bits of their NaN.
   const bool is_exact = given.isNone() || !result.is_floating_point();
@@ -90,7 +95,9 @@ CheckMethod padding(Call& call) {
     return rerun(call);
   }
   const auto shape = call.results()[0].sizes();
-  const at::Tensor around = at::full({}, call.argument("value").isNone() ? 0 : call.argument("value").toScalar(), source.options());
+  const at::Tensor around =
+      at::full({}, call.argument("value").isNone() ? 0 : call.argument("value").toScalar(),
+               source.options());
   at::DimVector corner(shape.size(), 0);
   if (call.op.family == "constant_pad_nd") {
     const auto amounts = call.argument("pad").toDimVector();

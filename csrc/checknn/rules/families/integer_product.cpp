@@ -29,7 +29,8 @@ Words times(const at::Tensor& matrix, const Words& vector) {
       for (int64_t m = begin; m < end && down != 1; ++m) {
         uint32_t sum = 0;
         for (int64_t k = 0; k < columns; ++k) {
-          sum += static_cast<uint32_t>(values[m * down + (along == 1 ? k : k * along)]) * factors[k];
+          sum +=
+              static_cast<uint32_t>(values[m * down + (along == 1 ? k : k * along)]) * factors[k];
         }
         out[m] = sum;
       }
@@ -42,7 +43,8 @@ Words times(const at::Tensor& matrix, const Words& vector) {
   if (matrix.scalar_type() == at::kInt) {
     return times<int32_t>(matrix, vector);
   }
-  return matrix.scalar_type() == at::kChar ? times<int8_t>(matrix, vector) : times<uint8_t>(matrix, vector);
+  return matrix.scalar_type() == at::kChar ? times<int8_t>(matrix, vector)
+                                           : times<uint8_t>(matrix, vector);
 }
 
 // Odd factors, so that one wrong value always shows, and scattered, so that several seldom cancel.
@@ -72,7 +74,9 @@ CheckMethod integer_product(Call& call) {
   // An even number of flips of the top bit would cancel, but no sum of this length reaches it.
   constexpr int64_t kLargestTerm = 255 * 128;
   if (const int64_t largest = a.size(1) * kLargestTerm; holds && largest < INT32_MAX) {
-    const auto within = [=](auto x) { return decltype(x){std::clamp<decltype(x.value)>(x.value, -largest, largest)}; };
+    const auto within = [=](auto x) {
+      return decltype(x){std::clamp<decltype(x.value)>(x.value, -largest, largest)};
+    };
     holds = !compare(formula(within, result), at::kFloat, result, {}).beyond;
   }
   if (!holds) {
@@ -80,7 +84,8 @@ CheckMethod integer_product(Call& call) {
     const at::Tensor rows = a.to(at::kInt).contiguous();
     for (int64_t m = 0; m < a.size(0); ++m) {
       const int32_t* row = rows.const_data_ptr<int32_t>() + m * a.size(1);
-      std::ranges::copy(times(b.t(), Words(row, row + a.size(1))), expected.mutable_data_ptr<int32_t>() + m * b.size(1));
+      std::ranges::copy(times(b.t(), Words(row, row + a.size(1))),
+                        expected.mutable_data_ptr<int32_t>() + m * b.size(1));
     }
     settle_exactly(call.result(), expected);
   }

@@ -15,7 +15,8 @@ Expression exactly(const at::Tensor& a, const at::Tensor& b, Function function) 
       [=](auto x, auto y) {
         using T = decltype(x.value);
         const T value = function(x.value, y.value);
-        const bool is_rough = are_integers & (std::abs(x.value) + std::abs(y.value) + std::abs(value) > T(0x1p52));
+        const bool is_rough =
+            are_integers & (std::abs(x.value) + std::abs(y.value) + std::abs(value) > T(0x1p52));
         return decltype(x){value, is_rough ? T(INFINITY) : T{0}};
       },
       a, b);
@@ -28,7 +29,8 @@ bool are_comparable(const at::Tensor& a, const at::Tensor& b) {
   }
   const auto number = b.item<double>();
   return number == std::round(number) &&
-         (a.scalar_type() == at::kLong || (a.is_floating_point() && (std::abs(number) <= 256 || std::isinf(number))));
+         (a.scalar_type() == at::kLong ||
+          (a.is_floating_point() && (std::abs(number) <= 256 || std::isinf(number))));
 }
 
 }  // namespace
@@ -36,9 +38,9 @@ bool are_comparable(const at::Tensor& a, const at::Tensor& b) {
 CheckMethod integers(Call& call) {
   call.run();
   const at::Tensor& result = call.results()[0];
-  if (!call.is_plain_on_cpu() || !result.defined() || result.numel() == 0 || !call.argument(0).isTensor() ||
-      call.argument(1).isComplexDouble() || !are_comparable(call.tensor(0), call.tensor(1)) ||
-      call.number("alpha", 1) != 1) {
+  if (!call.is_plain_on_cpu() || !result.defined() || result.numel() == 0 ||
+      !call.argument(0).isTensor() || call.argument(1).isComplexDouble() ||
+      !are_comparable(call.tensor(0), call.tensor(1)) || call.number("alpha", 1) != 1) {
     return rerun(call);
   }
   const std::string& name = call.op.family;
@@ -56,17 +58,23 @@ CheckMethod integers(Call& call) {
       return exactly(swaps ? b : a, swaps ? a : b, std::less_equal());
     }
     if (a.scalar_type() == at::kBool && is_among(name, {"bitwise_and", "bitwise_or"})) {
-      return exactly(a, b, [needed = name == "bitwise_or" ? 1.F : 2.F](auto x, auto y) { return x + y >= needed; });
+      return exactly(a, b, [needed = name == "bitwise_or" ? 1.F : 2.F](auto x, auto y) {
+        return x + y >= needed;
+      });
     }
-    if (a.scalar_type() == at::kLong && result.scalar_type() == at::kLong && is_among(name, {"add", "sub", "mul"})) {
+    if (a.scalar_type() == at::kLong && result.scalar_type() == at::kLong &&
+        is_among(name, {"add", "sub", "mul"})) {
       return name == "mul" ? exactly(a, b, std::multiplies())
-                           : exactly(a, b, [sign = name == "add" ? 1.F : -1.F](auto x, auto y) { return x + sign * y; });
+                           : exactly(a, b, [sign = name == "add" ? 1.F : -1.F](auto x, auto y) {
+                               return x + sign * y;
+                             });
     }
     return {};
   };
   const Expression expression = result.is_floating_point() ? Expression() : choose_formula();
-  return expression.defined() ? recompute(call, Rounding::once, [&](const Working&) { return Formulas{expression}; })
-                              : rerun(call);
+  return expression.defined()
+             ? recompute(call, Rounding::once, [&](const Working&) { return Formulas{expression}; })
+             : rerun(call);
 }
 
 }  // namespace checknn::detail::rules

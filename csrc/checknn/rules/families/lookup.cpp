@@ -1,4 +1,5 @@
-// Operators that pick values by indices. Of a stored table, only the rows that are read are verified.
+// Operators that pick values by indices. Of a stored table, only the rows that are read are
+// verified.
 
 #include <ATen/ATen.h>
 #include <ATen/ExpandUtils.h>
@@ -10,13 +11,14 @@ namespace checknn::detail::rules {
 namespace {
 
 bool holds_indices(const at::Tensor& tensor) {
-  return tensor.defined() && (tensor.scalar_type() == at::kLong || tensor.scalar_type() == at::kInt);
+  return tensor.defined() &&
+         (tensor.scalar_type() == at::kLong || tensor.scalar_type() == at::kInt);
 }
 
 void reads_rows(Call& call, const at::Tensor& indices) {
   const at::Tensor table = call.tensor(0);
-  if (!call.is_stored(0) || !call.is_plain_on_cpu() || !holds_indices(indices) || table.dim() == 0 ||
-      table.numel() == 0) {
+  if (!call.is_stored(0) || !call.is_plain_on_cpu() || !holds_indices(indices) ||
+      table.dim() == 0 || table.numel() == 0) {
     return;
   }
   const Span first = span_of(table[0]);
@@ -61,7 +63,8 @@ CheckMethod picks(Call& call, c10::ArrayRef<at::Tensor> indices) {
   for (const int64_t axis : indexed) {
     at::DimVector sizes(indices[axis].sizes());
     sizes.append(after, 1);
-    piece.lookups.push_back({indices[axis].to(at::kLong).reshape(sizes), source.size(axis), source.stride(axis)});
+    piece.lookups.push_back(
+        {indices[axis].to(at::kLong).reshape(sizes), source.size(axis), source.stride(axis)});
   }
   return compare_pieces(call, [&](const at::Tensor& result, auto visit) {
     visit({result, source.as_strided(result.sizes(), strides), piece.lookups});
@@ -85,7 +88,8 @@ CheckMethod lookup(Call& call) {
     at::DimVector strides(source.strides());
     strides[axis] = 0;
     return compare_pieces(call, [&](const at::Tensor& result, auto visit) {
-      visit({result, source.as_strided(result.sizes(), strides),
+      visit({result,
+             source.as_strided(result.sizes(), strides),
              {{index.to(at::kLong), source.size(axis), source.stride(axis)}}});
     });
   }
@@ -105,7 +109,9 @@ CheckMethod index(Call& call) {
   const auto count = std::ranges::count_if(indices, holds_indices);
   const bool has_masks = std::ranges::count_if(indices, &at::Tensor::defined) > count;
   constexpr int64_t kMostIndices = 8;
-  return gives_values(call) && !has_masks && count > 0 && count <= kMostIndices ? picks(call, indices) : rerun(call);
+  return gives_values(call) && !has_masks && count > 0 && count <= kMostIndices
+             ? picks(call, indices)
+             : rerun(call);
 }
 
 CheckMethod embedding_bag(Call& call) {
@@ -115,7 +121,8 @@ CheckMethod embedding_bag(Call& call) {
 
 // Each row of the table sums the gradients of the tokens that read it.
 CheckMethod embedding_gradient(Call& call) {
-  if (!gives_floats(call) || call.argument("scale_grad_by_freq").toBool() || call.tensor("indices").numel() == 0) {
+  if (!gives_floats(call) || call.argument("scale_grad_by_freq").toBool() ||
+      call.tensor("indices").numel() == 0) {
     return rerun(call);
   }
   const at::Tensor tokens = call.tensor("indices").to(at::kLong).contiguous();

@@ -30,30 +30,38 @@ CheckMethod likelihood_loss(Call& call) {
   const at::Tensor weights = call.tensor("weight").defined()
                                  ? call.tensor("weight").flatten().index({classes})
                                  : or_else({}, 1);
-  const auto if_counted = [](auto counts, auto value) { return choose(counts.value != 0, value, 0.0); };
+  const auto if_counted = [](auto counts, auto value) {
+    return choose(counts.value != 0, value, 0.0);
+  };
 
   if (call.op.family == "nll_loss_backward") {
-    const at::Tensor total = reduction == at::Reduction::Mean ? call.tensor("total_weight") : or_else({}, 1);
+    const at::Tensor total =
+        reduction == at::Reduction::Mean ? call.tensor("total_weight") : or_else({}, 1);
     return recompute(call, Rounding::on_the_way, [&](const Working& working) {
-      const Estimate peak = working.evaluate(formula(
-          [=](auto counts, auto w, auto grad, auto total) { return if_counted(counts, -(w * grad / total)); },
-          counts, weights, call.tensor("grad_output").reshape({-1, 1}), total));
-      return Formulas{formula([](auto column, auto wanted, auto peak) { return choose(column.value == wanted.value, peak, 0.0); },
-                              at::arange(x.size(1), at::kFloat), classes, peak)};
+      const Estimate peak = working.evaluate(
+          formula([=](auto counts, auto w, auto grad,
+                      auto total) { return if_counted(counts, -(w * grad / total)); },
+                  counts, weights, call.tensor("grad_output").reshape({-1, 1}), total));
+      return Formulas{
+          formula([](auto column, auto wanted,
+                     auto peak) { return choose(column.value == wanted.value, peak, 0.0); },
+                  at::arange(x.size(1), at::kFloat), classes, peak)};
     });
   }
-  const Expression losses = formula([=](auto counts, auto w, auto x) { return if_counted(counts, -(w * x)); },
-                                    counts, weights, x.gather(1, classes));
+  const Expression losses =
+      formula([=](auto counts, auto w, auto x) { return if_counted(counts, -(w * x)); }, counts,
+              weights, x.gather(1, classes));
   return recompute(call, Rounding::even_its_sums, [&](const Working& working) {
     if (reduction == at::Reduction::None) {
       return Formulas{losses, just(or_else({}, 0))};
     }
     const Estimate loss = total_of(working, losses);
     const Estimate weight = total_of(working, formula(if_counted, counts, weights));
-    return Formulas{reduction == at::Reduction::Mean
-                        ? formula([](auto loss, auto weight) { return loss / weight; }, loss, weight)
-                        : just(loss),
-                    just(weight)};
+    return Formulas{
+        reduction == at::Reduction::Mean
+            ? formula([](auto loss, auto weight) { return loss / weight; }, loss, weight)
+            : just(loss),
+        just(weight)};
   });
 }
 
@@ -71,13 +79,15 @@ CheckMethod squared_loss(Call& call) {
   }
   return recompute(call, Rounding::even_its_sums, [&](const Working& working) {
     if (call.op.family == "mse_loss_backward") {
-      return Formulas{formula([=](auto x, auto y, auto grad) { return (x - y) * (2 * share) * grad; },
-                              x, target, call.tensor("grad_output"))};
+      return Formulas{
+          formula([=](auto x, auto y, auto grad) { return (x - y) * (2 * share) * grad; }, x,
+                  target, call.tensor("grad_output"))};
     }
     const Expression squares = formula([](auto x, auto y) { return (x - y) * (x - y); }, x, target);
-    return Formulas{reduction == at::Reduction::None
-                        ? squares
-                        : formula([=](auto total) { return total * share; }, total_of(working, squares))};
+    return Formulas{
+        reduction == at::Reduction::None
+            ? squares
+            : formula([=](auto total) { return total * share; }, total_of(working, squares))};
   });
 }
 

@@ -41,7 +41,8 @@ at::DimVector axes_from(int64_t first, int64_t end, at::DimVector axes = {}) {
   return axes;
 }
 
-Normalised normalised(const Call& call, at::Tensor x, at::DimVector axes, at::DimVector weight_axes) {
+Normalised normalised(const Call& call, at::Tensor x, at::DimVector axes,
+                      at::DimVector weight_axes) {
   Normalised norm{std::move(x), {}, std::move(axes), std::move(weight_axes)};
   norm.weight = or_else(norm.as_parameter(call.tensor("weight")), 1);
   return norm;
@@ -72,7 +73,8 @@ struct Moments {
 Moments moments_of(const Working& working, const Normalised& norm, double eps) {
   const double n = norm.count();
   Moments moments;
-  moments.mean = working.evaluate(formula([=](auto total) { return total / n; }, working.sum(just(norm.x), norm.axes)));
+  moments.mean = working.evaluate(
+      formula([=](auto total) { return total / n; }, working.sum(just(norm.x), norm.axes)));
   const auto deviation = [](auto x, auto mean) {
     const decltype(x) d{x.value - mean.value};  // To first order, the mean's own error cancels.
     return d * d;
@@ -82,7 +84,8 @@ Moments moments_of(const Working& working, const Normalised& norm, double eps) {
   moments.variance = working.evaluate(formula(
       [=](auto squares, auto mean) {
         auto variance = squares / n;
-        variance.size += one_pass * mean.value * mean.value + 4 * std::abs(mean.value) * std::sqrt(variance.value);
+        variance.size += one_pass * mean.value * mean.value +
+                         4 * std::abs(mean.value) * std::sqrt(variance.value);
         return variance;
       },
       working.sum(formula(deviation, norm.x, moments.mean.values), norm.axes), moments.mean));
@@ -98,9 +101,11 @@ Moments moments_of(const Working& working, const Normalised& norm, double eps) {
 }
 
 template <class Mean>
-Expression output_of(const Call& call, const Normalised& norm, const Mean& mean, const Estimate& scale) {
-  return formula([](auto x, auto mean, auto scale, auto w, auto b) { return (x - mean) * scale * w + b; },
-                 norm.x, mean, scale, norm.weight, or_else(norm.as_parameter(call.tensor("bias")), 0));
+Expression output_of(const Call& call, const Normalised& norm, const Mean& mean,
+                     const Estimate& scale) {
+  return formula(
+      [](auto x, auto mean, auto scale, auto w, auto b) { return (x - mean) * scale * w + b; },
+      norm.x, mean, scale, norm.weight, or_else(norm.as_parameter(call.tensor("bias")), 0));
 }
 
 CheckMethod normalise(Call& call, Normalised (*view)(const Call&), Rounding rounding) {
@@ -113,9 +118,10 @@ CheckMethod normalise(Call& call, Normalised (*view)(const Call&), Rounding roun
     Formulas formulas{output_of(call, norm, mean, scale), just(mean), just(scale)};
     const auto follow = [&](std::string_view name, const Estimate& now, double factor) {
       if (const at::Tensor running = call.tensor(name); running.defined()) {
-        formulas.push_back(formula(
-            [=, rate = call.number("momentum", 0)](auto old, auto now) { return old * (1 - rate) + now * (rate * factor); },
-            norm.as_statistic(running), now));
+        formulas.push_back(
+            formula([=, rate = call.number("momentum", 0)](
+                        auto old, auto now) { return old * (1 - rate) + now * (rate * factor); },
+                    norm.as_statistic(running), now));
       }
     };
     follow("running_mean", mean, 1);
@@ -125,8 +131,9 @@ CheckMethod normalise(Call& call, Normalised (*view)(const Call&), Rounding roun
 }
 
 Estimate running_scale(const Call& call, const Working& working, const Normalised& norm) {
-  return working.evaluate(formula([eps = call.number("eps", 0)](auto variance) { return 1.0 / sqrt(variance + eps); },
-                                  norm.as_statistic(call.tensor("running_var"))));
+  return working.evaluate(
+      formula([eps = call.number("eps", 0)](auto variance) { return 1.0 / sqrt(variance + eps); },
+              norm.as_statistic(call.tensor("running_var"))));
 }
 
 // With x̂ the normalised input and g = δ·weight: scale·(g − mean(g) − x̂·mean(g·x̂)). The means drop
@@ -136,19 +143,23 @@ Formulas gradients_of(const Call& call, const Working& working, const Normalised
   const at::Tensor grad = call.tensor("grad_out").view(norm.x.sizes());
   const auto wanted = call.argument("output_mask").toBoolList();
   const auto correlation = [&](const at::Tensor& weight, at::IntArrayRef axes) {
-    return working.sum(formula([](auto grad, auto w, auto x, auto mean, auto scale) { return grad * w * ((x - mean) * scale); },
-                               grad, weight, norm.x, mean, scale), axes);
+    return working.sum(formula([](auto grad, auto w, auto x, auto mean,
+                                  auto scale) { return grad * w * ((x - mean) * scale); },
+                               grad, weight, norm.x, mean, scale),
+                       axes);
   };
   Formulas formulas(3);
   if (wanted[0] && has_own_statistics) {
-    const auto input_gradient = [share = 1 / norm.count()](auto grad, auto w, auto x, auto mean, auto scale, auto total, auto along) {
+    const auto input_gradient = [share = 1 / norm.count()](auto grad, auto w, auto x, auto mean,
+                                                           auto scale, auto total, auto along) {
       return scale * (grad * w - (total + (x - mean) * scale * along) * share);
     };
     const auto weighted = formula([](auto grad, auto w) { return grad * w; }, grad, norm.weight);
     formulas[0] = formula(input_gradient, grad, norm.weight, norm.x, mean, scale,
                           working.sum(weighted, norm.axes), correlation(norm.weight, norm.axes));
   } else if (wanted[0]) {
-    formulas[0] = formula([](auto grad, auto w, auto scale) { return grad * w * scale; }, grad, norm.weight, scale);
+    formulas[0] = formula([](auto grad, auto w, auto scale) { return grad * w * scale; }, grad,
+                          norm.weight, scale);
   }
   if (wanted[1]) {
     formulas[1] = just(correlation(or_else({}, 1), norm.weight_axes));
@@ -167,9 +178,11 @@ CheckMethod differentiate(Call& call, Normalised (*view)(const Call&), std::stri
   const Normalised norm = view(call);
   const bool has_own_statistics = !scale_name.empty();
   return recompute(call, Rounding::even_its_sums, [&](const Working& working) {
-    const Estimate scale = has_own_statistics ? working.evaluate(just(norm.as_statistic(call.tensor(scale_name))))
-                                              : running_scale(call, working, norm);
-    return gradients_of(call, working, norm, norm.as_statistic(call.tensor(mean_name)), scale, has_own_statistics);
+    const Estimate scale = has_own_statistics
+                               ? working.evaluate(just(norm.as_statistic(call.tensor(scale_name))))
+                               : running_scale(call, working, norm);
+    return gradients_of(call, working, norm, norm.as_statistic(call.tensor(mean_name)), scale,
+                        has_own_statistics);
   });
 }
 
@@ -179,7 +192,8 @@ CheckMethod layer_norm(Call& call) { return normalise(call, by_layer, Rounding::
 CheckMethod group_norm(Call& call) { return normalise(call, by_group, Rounding::on_the_way); }
 
 CheckMethod batch_norm(Call& call) {
-  if (const c10::IValue& training = call.argument("training"); training.isBool() && training.toBool()) {
+  if (const c10::IValue& training = call.argument("training");
+      training.isBool() && training.toBool()) {
     return normalise(call, by_channel, Rounding::on_the_way);
   }
   if (!gives_floats(call) || !call.tensor("running_var").defined()) {
@@ -188,22 +202,28 @@ CheckMethod batch_norm(Call& call) {
   const Normalised norm = by_channel(call);
   // Only the kernel for dense inputs works in float32 throughout.
   const bool rounds_once = norm.x.is_contiguous(norm.x.suggest_memory_format());
-  return recompute(call, rounds_once ? Rounding::once : Rounding::on_the_way, [&](const Working& working) {
-    const at::Tensor mean = norm.as_statistic(call.tensor("running_mean"));
-    Formulas formulas{output_of(call, norm, mean, running_scale(call, working, norm)), {}, {}};
-    if (call.results().size() > formulas.size()) {  // Its schema says that it writes these.
-      formulas.append({just(mean), just(norm.as_statistic(call.tensor("running_var")))});
-    }
-    return formulas;
-  });
+  return recompute(
+      call, rounds_once ? Rounding::once : Rounding::on_the_way, [&](const Working& working) {
+        const at::Tensor mean = norm.as_statistic(call.tensor("running_mean"));
+        Formulas formulas{output_of(call, norm, mean, running_scale(call, working, norm)), {}, {}};
+        if (call.results().size() > formulas.size()) {  // Its schema says that it writes these.
+          formulas.append({just(mean), just(norm.as_statistic(call.tensor("running_var")))});
+        }
+        return formulas;
+      });
 }
 
-CheckMethod layer_norm_gradients(Call& call) { return differentiate(call, by_layer, "mean", "rstd"); }
-CheckMethod group_norm_gradients(Call& call) { return differentiate(call, by_group, "mean", "rstd"); }
+CheckMethod layer_norm_gradients(Call& call) {
+  return differentiate(call, by_layer, "mean", "rstd");
+}
+CheckMethod group_norm_gradients(Call& call) {
+  return differentiate(call, by_group, "mean", "rstd");
+}
 
 CheckMethod batch_norm_gradients(Call& call) {
-  return call.argument("train").toBool() ? differentiate(call, by_channel, "save_mean", "save_invstd")
-                                         : differentiate(call, by_channel, "running_mean", {});
+  return call.argument("train").toBool()
+             ? differentiate(call, by_channel, "save_mean", "save_invstd")
+             : differentiate(call, by_channel, "running_mean", {});
 }
 
 }  // namespace checknn::detail::rules

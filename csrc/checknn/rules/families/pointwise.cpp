@@ -42,8 +42,9 @@ bool are_in_range(const Call& call) {
 
 // `choose_formula` may give an undefined one, for a case that it does not know.
 CheckMethod pointwise(Call& call, Expression (*choose_formula)(const Call&, std::string_view)) {
-  const Expression expression =
-      gives_floats(call) && are_in_range(call) ? choose_formula(call, call.op.family) : Expression();
+  const Expression expression = gives_floats(call) && are_in_range(call)
+                                    ? choose_formula(call, call.op.family)
+                                    : Expression();
   return expression.defined() ? recompute(call, Rounding::on_the_way,
                                           [&](const Working&) { return Formulas{expression}; })
                               : rerun(call);
@@ -54,8 +55,10 @@ Expression arithmetic_formula(const Call& call, std::string_view name) {
   if (is_among(name, {"add", "sub", "rsub"})) {
     const double alpha = call.number("alpha", 1) * (name == "add" ? 1 : -1);
     const size_t first = name == "rsub" ? 1 : 0;
-    return alpha == 1 ? formula([](auto x, auto y) { return x + y; }, operand(first), operand(1 - first))
-                      : formula([=](auto x, auto y) { return x + y * alpha; }, operand(first), operand(1 - first));
+    return alpha == 1
+               ? formula([](auto x, auto y) { return x + y; }, operand(first), operand(1 - first))
+               : formula([=](auto x, auto y) { return x + y * alpha; }, operand(first),
+                         operand(1 - first));
   }
   if (name == "mul") {
     return formula([](auto x, auto y) { return x * y; }, operand(0), operand(1));
@@ -157,7 +160,9 @@ Expression selection_formula(const Call& call, std::string_view name) {
   if (is_among(name, {"round", "floor", "ceil", "trunc"})) {
     const auto whole = [kind = name.front()](auto x) {
       const auto v = x.value;
-      return decltype(x){kind == 'r' ? std::nearbyint(v) : (kind == 'f' || (kind == 't' && v > 0) ? std::floor(v) : std::ceil(v))};
+      return decltype(x){
+          kind == 'r' ? std::nearbyint(v)
+                      : (kind == 'f' || (kind == 't' && v > 0) ? std::floor(v) : std::ceil(v))};
     };
     return call.argument("decimals").isNone() ? formula(whole, operand(0)) : Expression();
   }

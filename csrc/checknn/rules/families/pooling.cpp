@@ -58,7 +58,8 @@ void for_each_plane(const at::Tensor& image, const Working& working, const Visit
 
 template <class T>
 T* plane_of(const at::Tensor& image, int64_t plane) {
-  return static_cast<T*>(const_cast<void*>(image.const_data_ptr())) + plane * image.size(-2) * image.size(-1);
+  return static_cast<T*>(const_cast<void*>(image.const_data_ptr())) +
+         plane * image.size(-2) * image.size(-1);
 }
 
 // Positions in a plane must be exact in float32.
@@ -97,7 +98,8 @@ CheckMethod max_pool(Call& call) {
             const auto start = static_cast<int32_t>(row * width);
             for (int32_t k = 0; k < static_cast<int32_t>(width); ++k) {
               const T value = pixels[start + k];
-              const bool wins = is_first | !(value <= best[k] || best[k] != best[k]) | (value != value);
+              const bool wins =
+                  is_first | !(value <= best[k] || best[k] != best[k]) | (value != value);
               best[k] = wins ? value : best[k];
               where[k] = wins ? start + k : where[k];
             }
@@ -166,36 +168,42 @@ CheckMethod average_pool(Call& call) {
   const auto alongs = windows_of(call, 1, width, pooled.size(-1));
   const bool counts_padding = call.number("count_include_pad", 0) != 0;
   const double fixed_divisor = call.number("divisor_override", 0);
-  const auto widest = [](const auto& windows) { return std::ranges::max(windows, {}, &Window::padded).padded; };
+  const auto widest = [](const auto& windows) {
+    return std::ranges::max(windows, {}, &Window::padded).padded;
+  };
   const int64_t terms = std::max(widest(downs), divide_up(pooled.size(-2), x.size(-2)) + 1) *
                         std::max(widest(alongs), divide_up(pooled.size(-1), width) + 1);
-  return recompute(call, is_gradient ? Rounding::even_its_sums : Rounding::on_the_way, [&](const Working& working) {
-    const at::Tensor source = planes_of(is_gradient ? pooled : x, working);
-    const Estimate totals = blank(call.results()[0].sizes(), working.dtype);
-    const double growth = working.growth(terms) + 2;
-    for_each_plane(x, working, [&]<class T>(T, int64_t plane) {
-      const T* from = plane_of<T>(source, plane);
-      T* values = plane_of<T>(totals.values, plane);
-      T* sizes = plane_of<T>(totals.sizes, plane);
-      int64_t output = 0;
-      for (const Window& down : downs) {
-        for (const Window& along : alongs) {
-          const int64_t count = counts_padding ? down.padded * along.padded
-                                               : (down.end - down.begin) * (along.end - along.begin);
-          const T share = 1 / (fixed_divisor != 0 ? fixed_divisor : static_cast<double>(count));
-          for (int64_t row = down.begin; row < down.end; ++row) {
-            for (int64_t pixel = row * width + along.begin; pixel < row * width + along.end; ++pixel) {
-              const T term = share * from[is_gradient ? output : pixel];
-              values[is_gradient ? pixel : output] += term;
-              sizes[is_gradient ? pixel : output] += growth * std::abs(term);
+  return recompute(
+      call, is_gradient ? Rounding::even_its_sums : Rounding::on_the_way,
+      [&](const Working& working) {
+        const at::Tensor source = planes_of(is_gradient ? pooled : x, working);
+        const Estimate totals = blank(call.results()[0].sizes(), working.dtype);
+        const double growth = working.growth(terms) + 2;
+        for_each_plane(x, working, [&]<class T>(T, int64_t plane) {
+          const T* from = plane_of<T>(source, plane);
+          T* values = plane_of<T>(totals.values, plane);
+          T* sizes = plane_of<T>(totals.sizes, plane);
+          int64_t output = 0;
+          for (const Window& down : downs) {
+            for (const Window& along : alongs) {
+              const int64_t count = counts_padding
+                                        ? down.padded * along.padded
+                                        : (down.end - down.begin) * (along.end - along.begin);
+              const T share = 1 / (fixed_divisor != 0 ? fixed_divisor : static_cast<double>(count));
+              for (int64_t row = down.begin; row < down.end; ++row) {
+                for (int64_t pixel = row * width + along.begin; pixel < row * width + along.end;
+                     ++pixel) {
+                  const T term = share * from[is_gradient ? output : pixel];
+                  values[is_gradient ? pixel : output] += term;
+                  sizes[is_gradient ? pixel : output] += growth * std::abs(term);
+                }
+              }
+              ++output;
             }
           }
-          ++output;
-        }
-      }
-    });
-    return Formulas{just(totals)};
-  });
+        });
+        return Formulas{just(totals)};
+      });
 }
 
 }  // namespace checknn::detail::rules

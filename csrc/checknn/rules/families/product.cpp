@@ -14,8 +14,8 @@ namespace {
 at::Tensor as_batches(const at::Tensor& tensor, int64_t rows, int64_t columns) {
   const int64_t step = tensor.dim() == 0 ? 1 : tensor.strides().back();
   if (tensor.dim() < 2) {
-    return tensor.as_strided({1, 1, rows, columns}, {0, 0, rows == 1 ? columns * step : step,
-                                                     columns == 1 ? 1 : step});
+    return tensor.as_strided({1, 1, rows, columns},
+                             {0, 0, rows == 1 ? columns * step : step, columns == 1 ? 1 : step});
   }
   const bool has_batches = tensor.dim() == 3;
   return tensor.as_strided({1, has_batches ? tensor.size(0) : 1, rows, columns},
@@ -26,8 +26,9 @@ bool are_alike(const Call& call) {
   const auto dtype = call.origin.operands.front().scalar_type();
   return call.is_plain() && is_checkable(dtype) && call.argument("out_dtype").isNone() &&
          std::ranges::all_of(call.origin.operands, [&](const at::Tensor& operand) {
-           return !operand.defined() || !operand.is_floating_point() ? call.op.family == "_grouped_mm"
-                                               : operand.scalar_type() == dtype;
+           return !operand.defined() || !operand.is_floating_point()
+                      ? call.op.family == "_grouped_mm"
+                      : operand.scalar_type() == dtype;
          });
 }
 
@@ -48,8 +49,8 @@ CheckMethod product(Call& call) {
 
   // The code runs along the operand whose parities are kept. If that is A, we check Cᵀ = BᵀAᵀ.
   const bool flips = call.is_stored(first) && !call.is_stored(first + 1);
-  const bool is_bias = beta == 1 && !flips && b.dim() == 2 && addend.dim() == 1 &&
-                       addend.size(0) == b.size(1);
+  const bool is_bias =
+      beta == 1 && !flips && b.dim() == 2 && addend.dim() == 1 && addend.size(0) == b.size(1);
   const at::Tensor none;
   Weights weights(call.op.name, call.take_over(flips ? first : first + 1),
                   is_bias ? call.take_over(0) : Weights::Member{none});
@@ -67,8 +68,12 @@ CheckMethod product(Call& call) {
     const Matrices all = Matrices::of(is_shared ? batches.transpose(0, 1) : batches);
     return flips ? all.transposed() : all;
   };
-  const auto of_a = [&] { return matrices(flips && is_shared ? a.narrow(0, 0, 1) : a, rows, depth); };
-  const auto of_b = [&] { return matrices(!flips && is_shared ? b.narrow(0, 0, 1) : b, depth, columns); };
+  const auto of_a = [&] {
+    return matrices(flips && is_shared ? a.narrow(0, 0, 1) : a, rows, depth);
+  };
+  const auto of_b = [&] {
+    return matrices(!flips && is_shared ? b.narrow(0, 0, 1) : b, depth, columns);
+  };
   const auto of_result = [&](const at::Tensor& tensor) { return matrices(tensor, rows, columns); };
   const auto of_bias = [&] { return Matrices::rows_of(addend); };
   const auto of_addend = [&] { return of_result(addend.expand(call.results()[0].sizes())); };
@@ -104,7 +109,8 @@ CheckMethod grouped_product(Call& call) {
   Weights(call.op.name, whole, {none}).follow();
   call.run();
 
-  const at::Tensor offsets = call.tensor("offs").defined() ? call.tensor("offs").cpu().contiguous() : none;
+  const at::Tensor offsets =
+      call.tensor("offs").defined() ? call.tensor("offs").cpu().contiguous() : none;
   const int64_t groups = offsets.defined() ? offsets.numel() : a.size(0);
   for (int64_t group = 0, begin = 0, end = 0; group < groups; ++group, begin = end) {
     end = offsets.defined() ? offsets.const_data_ptr<int32_t>()[group] : 0;
@@ -113,7 +119,9 @@ CheckMethod grouped_product(Call& call) {
     };
     const at::Tensor left = part(a, b.dim() == 3 ? 0 : 1);
     const at::Tensor right = part(b, a.dim() == 3 ? 1 : 0);
-    const auto layout = [&](const at::Tensor& c) { return Matrices::rows_of(part(c, a.dim() == 3 ? 1 : 0)); };
+    const auto layout = [&](const at::Tensor& c) {
+      return Matrices::rows_of(part(c, a.dim() == 3 ? 1 : 0));
+    };
     if (left.size(0) == 0 || right.size(1) == 0) {
       continue;
     }

@@ -24,9 +24,10 @@ bool is_per_tensor(const at::Tensor& tensor) {
 }
 
 Expression real_values(const at::Tensor& quantised) {
-  return formula([scale = quantised.q_scale(), zero = static_cast<double>(quantised.q_zero_point())](
-                     auto step) { return difference(step, {decltype(step.value)(zero)}) * scale; },
-                 parts_of(quantised)[0]);
+  return formula(
+      [scale = quantised.q_scale(), zero = static_cast<double>(quantised.q_zero_point())](
+          auto step) { return difference(step, {decltype(step.value)(zero)}) * scale; },
+      parts_of(quantised)[0]);
 }
 
 at::Tensor dequantised(const at::Tensor& quantised) {
@@ -38,14 +39,16 @@ CheckMethod is_nearest_to(Call& call, const at::Tensor& real, double near_tie) {
   const at::Tensor result = call.returned();
   const bool is_signed = result.scalar_type() == at::kQInt8;
   const auto zero = static_cast<double>(result.q_zero_point());
-  const double least = call.op.family.find("relu") != std::string::npos ? zero : (is_signed ? -128 : 0);
+  const double least =
+      call.op.family.find("relu") != std::string::npos ? zero : (is_signed ? -128 : 0);
   const auto nearest = [=, scale = result.q_scale(), most = is_signed ? 127.0 : 255.0](auto x) {
     using T = decltype(x.value);
     const T steps = std::clamp<T>(x.value / T(scale) + T(zero), least, most);
     const T step = std::nearbyint(steps);
     return decltype(x){step, std::abs(steps - step) >= T(0.5 - near_tie) ? T{1} : T{0}};
   };
-  return recompute(call, Rounding::once, [&](const Working&) { return Formulas{formula(nearest, real)}; });
+  return recompute(call, Rounding::once,
+                   [&](const Working&) { return Formulas{formula(nearest, real)}; });
 }
 
 bool is_packed_by_qnnpack(const c10::IValue& packed) {
@@ -57,12 +60,15 @@ bool is_packed_by_qnnpack(const c10::IValue& packed) {
 Unpacked weights_of(Call& call) {
   Unpacked kept = Unpacked::kept_for(call.argument(1));
   for (const at::Tensor* tensor : {&kept.weight, &kept.scales, &kept.zero_points, &kept.bias}) {
-    for (const Holder& holder : tensor->defined() ? holders_of(*tensor) : decltype(holders_of(*tensor))()) {
+    for (const Holder& holder :
+         tensor->defined() ? holders_of(*tensor) : decltype(holders_of(*tensor))()) {
       auto outcome = holder.stored->audit(holder.whole, {.repair = holder.guard->repairs()});
       holder.guard->resolve(outcome, call.op.name);
     }
   }
-  call.origin.find_decay = [&call, kept] { return Unpacked::read(call.argument(1)).differences_from(kept); };
+  call.origin.find_decay = [&call, kept] {
+    return Unpacked::read(call.argument(1)).differences_from(kept);
+  };
   return kept;
 }
 
@@ -70,7 +76,10 @@ at::Tensor real_weight(const Unpacked& kept) {
   at::DimVector by_output(kept.weight.dim(), 1);
   by_output[0] = -1;
   const auto real = [](auto step, auto zero, auto scale) { return difference(step, zero) * scale; };
-  return evaluate(formula(real, kept.weight, kept.zero_points.view(by_output), kept.scales.view(by_output)), at::kFloat).values;
+  return evaluate(formula(real, kept.weight, kept.zero_points.view(by_output),
+                          kept.scales.view(by_output)),
+                  at::kFloat)
+      .values;
 }
 
 // The claim that a floating-point result is x·weightᵀ + bias. `doubt` has, for each row, how far
@@ -84,7 +93,8 @@ CheckMethod is_product_of(Call& call, const at::Tensor& x, const at::Tensor& wei
   const double least = call.op.family.find("relu") != std::string::npos ? 0 : -kInfinity;
   return recompute(call, Rounding::once, [&](const Working& working) {
     const double growth = working.is_worst_case ? 2 * working.growth(x.size(-1)) : 0.25;
-    const auto value = [=, per_size = working.allowance.per_size](auto sum, auto a, auto b, auto bias, auto doubt, auto peak) {
+    const auto value = [=, per_size = working.allowance.per_size](
+                           auto sum, auto a, auto b, auto bias, auto doubt, auto peak) {
       sum.size = growth * a.value * b.value + doubt.value * peak.value / per_size;
       const auto total = sum + bias;
       return decltype(sum){std::max<decltype(sum.value)>(total.value, least), total.size};
@@ -110,14 +120,17 @@ CheckMethod quantised_product(Call& call) {
   } else {
     const bool is_line = x.dim() < kept.weight.dim();  // It is packed as an image of one row.
     const auto padding = list("padding");
-    real = at::convolution(is_line ? dequantised(x).unsqueeze(2) : dequantised(x), real_weight(kept), kept.bias,
-                           list("stride"), padding, list("dilation"), /*transposed=*/false,
-                           std::vector<int64_t>(padding.size(), 0), call_method(packed, "groups").toInt());
+    real = at::convolution(is_line ? dequantised(x).unsqueeze(2) : dequantised(x),
+                           real_weight(kept), kept.bias, list("stride"), padding, list("dilation"),
+                           /*transposed=*/false, std::vector<int64_t>(padding.size(), 0),
+                           call_method(packed, "groups").toInt());
     real = is_line ? real.squeeze(2) : real;
   }
   // An engine may round the bias to a step of the sums.
-  const double sum_step = x.q_scale() * kept.scales.max().item<double>() / call.returned().q_scale();
-  return is_nearest_to(call, real, is_packed_by_qnnpack(packed) ? kAnyRounding : kNearTie + sum_step);
+  const double sum_step =
+      x.q_scale() * kept.scales.max().item<double>() / call.returned().q_scale();
+  return is_nearest_to(call, real,
+                       is_packed_by_qnnpack(packed) ? kAnyRounding : kNearTie + sum_step);
 }
 
 // It quantises its input over that input's own range, and gives floats.
@@ -127,7 +140,8 @@ CheckMethod dynamic_product(Call& call) {
   if (!gives_floats(call) || x.numel() == 0 || !x.isfinite().all().item<bool>()) {
     return rerun(call);
   }
-  const bool halves_range = call.argument("reduce_range").toBool() && !is_packed_by_qnnpack(call.argument(1));
+  const bool halves_range =
+      call.argument("reduce_range").toBool() && !is_packed_by_qnnpack(call.argument(1));
   const auto [scale, zero, precision] = quant_utils::ChooseQuantizationParams(
       x.min().item<float>(), x.max().item<float>(), /*qmin=*/0, /*qmax=*/255,
       /*preserve_sparsity=*/false, /*force_scale_power_of_two=*/false, halves_range);
@@ -139,7 +153,8 @@ CheckMethod dynamic_product(Call& call) {
     return decltype(value){step * T(scale), std::abs(steps - step) > kTie ? T(scale) : T{0}};
   };
   const Estimate rounded = evaluate(formula(nearest, x), at::kFloat);
-  return is_product_of(call, rounded.values, real_weight(kept), kept.bias, rounded.sizes.sum(-1, /*keepdim=*/true));
+  return is_product_of(call, rounded.values, real_weight(kept), kept.bias,
+                       rounded.sizes.sum(-1, /*keepdim=*/true));
 }
 
 CheckMethod weight_only_product(Call& call) {
@@ -147,7 +162,8 @@ CheckMethod weight_only_product(Call& call) {
     return rerun(call);
   }
   const Unpacked weights{call.tensor("mat2"), call.tensor("scales"), at::zeros({1})};
-  return is_product_of(call, call.tensor("self").to(at::kFloat), real_weight(weights), {}, or_else({}, 0));
+  return is_product_of(call, call.tensor("self").to(at::kFloat), real_weight(weights), {},
+                       or_else({}, 0));
 }
 
 CheckMethod quantised_values(Call& call) {
@@ -156,14 +172,16 @@ CheckMethod quantised_values(Call& call) {
   const auto& given = call.argument(0);
   const at::Tensor x = given.isTensor() ? given.toTensor() : at::Tensor();
   if (x.defined() && name == "dequantize" && is_per_tensor(x)) {
-    return recompute(call, Rounding::once, [&](const Working&) { return Formulas{real_values(x)}; });
+    return recompute(call, Rounding::once,
+                     [&](const Working&) { return Formulas{real_values(x)}; });
   }
   if (!x.defined() || !is_per_tensor(call.returned())) {
     return rerun(call);
   }
   if (name == "quantize_per_tensor") {
     // Kernels differ in what they make of values beyond a 32-bit integer.
-    const bool fits = is_checkable(x) && x.abs().max().item<double>() < 1e9 * call.returned().q_scale();
+    const bool fits =
+        is_checkable(x) && x.abs().max().item<double>() < 1e9 * call.returned().q_scale();
     return fits ? is_nearest_to(call, x, kNearTie) : rerun(call);
   }
   if (!is_per_tensor(x)) {
@@ -171,12 +189,17 @@ CheckMethod quantised_values(Call& call) {
   }
   if (name == "quantized_max_pool2d") {
     const auto list = [&](std::string_view key) { return call.argument(key).toDimVector(); };
-    return is_nearest_to(call, at::max_pool2d(dequantised(x), list("kernel_size"), list("stride"), list("padding"),
-                                              list("dilation"), call.argument("ceil_mode").toBool()), kNearTie);
+    return is_nearest_to(
+        call,
+        at::max_pool2d(dequantised(x), list("kernel_size"), list("stride"), list("padding"),
+                       list("dilation"), call.argument("ceil_mode").toBool()),
+        kNearTie);
   }
   if (name.starts_with("quantized::add")) {
     const bool adds_tensors = call.argument(1).isTensor() && is_per_tensor(call.tensor(1));
-    return adds_tensors ? is_nearest_to(call, dequantised(x) + dequantised(call.tensor(1)), kAnyRounding) : rerun(call);
+    return adds_tensors
+               ? is_nearest_to(call, dequantised(x) + dequantised(call.tensor(1)), kAnyRounding)
+               : rerun(call);
   }
   return is_nearest_to(call, dequantised(x), kNearTie);
 }

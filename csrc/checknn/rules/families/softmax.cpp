@@ -17,21 +17,25 @@ CheckMethod softmax(Call& call) {
   // In 16 bits the kernel for the logarithm rounds its sums, and the other does so along any
   // dimension but the last.
   const bool rounds_once = !is_log && axis == x.dim() - 1;
-  return recompute(call, rounds_once ? Rounding::once : Rounding::on_the_way, [&](const Working& working) {
-    const at::Tensor peak = working.largest(just(x), axis);
-    const auto weight = [](auto x, auto peak) { return exp(difference(x, peak)); };
-    const Estimate total = working.sum(formula(weight, x, peak), axis);
-    if (is_log) {
-      const Estimate shift = working.evaluate(formula([](auto total) { return log(total); }, total));
-      return Formulas{formula([](auto x, auto peak, auto shift) { return x - peak - shift; }, x, peak, shift)};
-    }
-    const Estimate scale = working.evaluate(formula([](auto total) { return 1.0 / total; }, total));
-    const auto probability = [=](auto x, auto peak, auto scale) {
-      const bool is_masked = is_safe & (peak.value == -INFINITY) & (x.value == peak.value);
-      return choose(!is_masked, weight(x, peak) * scale, 0.0);
-    };
-    return Formulas{formula(probability, x, peak, scale)};
-  });
+  return recompute(
+      call, rounds_once ? Rounding::once : Rounding::on_the_way, [&](const Working& working) {
+        const at::Tensor peak = working.largest(just(x), axis);
+        const auto weight = [](auto x, auto peak) { return exp(difference(x, peak)); };
+        const Estimate total = working.sum(formula(weight, x, peak), axis);
+        if (is_log) {
+          const Estimate shift =
+              working.evaluate(formula([](auto total) { return log(total); }, total));
+          return Formulas{formula([](auto x, auto peak, auto shift) { return x - peak - shift; }, x,
+                                  peak, shift)};
+        }
+        const Estimate scale =
+            working.evaluate(formula([](auto total) { return 1.0 / total; }, total));
+        const auto probability = [=](auto x, auto peak, auto scale) {
+          const bool is_masked = is_safe & (peak.value == -INFINITY) & (x.value == peak.value);
+          return choose(!is_masked, weight(x, peak) * scale, 0.0);
+        };
+        return Formulas{formula(probability, x, peak, scale)};
+      });
 }
 
 CheckMethod softmax_gradient(Call& call) {
@@ -46,8 +50,10 @@ CheckMethod softmax_gradient(Call& call) {
       return Formulas{formula([](auto grad, auto y, auto total) { return grad - exp(y) * total; },
                               grad, y, working.sum(just(grad), axis))};
     }
-    const Estimate total = working.sum(formula([](auto grad, auto y) { return grad * y; }, grad, y), axis);
-    return Formulas{formula([](auto grad, auto y, auto total) { return (grad - total) * y; }, grad, y, total)};
+    const Estimate total =
+        working.sum(formula([](auto grad, auto y) { return grad * y; }, grad, y), axis);
+    return Formulas{
+        formula([](auto grad, auto y, auto total) { return (grad - total) * y; }, grad, y, total)};
   });
 }
 

@@ -38,10 +38,13 @@ CheckMethod sum(Call& call) {
     return rerun(call);
   }
   const bool is_mean = call.op.family == "mean";
-  const double divisor = is_mean ? static_cast<double>(x.numel()) / static_cast<double>(result.numel()) : 1;
-  return recompute(call, is_mean ? Rounding::on_the_way : Rounding::even_its_sums, [&](const Working& working) {
-    return Formulas{formula([=](auto total) { return total / divisor; }, working.sum(just(x), axes))};
-  });
+  const double divisor =
+      is_mean ? static_cast<double>(x.numel()) / static_cast<double>(result.numel()) : 1;
+  return recompute(
+      call, is_mean ? Rounding::on_the_way : Rounding::even_its_sums, [&](const Working& working) {
+        return Formulas{
+            formula([=](auto total) { return total / divisor; }, working.sum(just(x), axes))};
+      });
 }
 
 CheckMethod extreme(Call& call) {
@@ -54,9 +57,12 @@ CheckMethod extreme(Call& call) {
     // A NaN must come through, and any that is there does so in the sum.
     const float sign = call.op.family == "amax" ? 1 : -1;
     const auto turned = [sign](auto value) { return decltype(value){sign * value.value}; };
-    const auto poison = [](auto value) { return decltype(value){value.value != value.value ? value.value : 0}; };
-    return Formulas{formula([=](auto peak, auto nan) { return decltype(peak){sign * peak.value + nan.value}; },
-                            working.largest(formula(turned, x), axes), working.sum(formula(poison, x), axes).values)};
+    const auto poison = [](auto value) {
+      return decltype(value){value.value != value.value ? value.value : 0};
+    };
+    return Formulas{formula(
+        [=](auto peak, auto nan) { return decltype(peak){sign * peak.value + nan.value}; },
+        working.largest(formula(turned, x), axes), working.sum(formula(poison, x), axes).values)};
   });
 }
 

@@ -9,7 +9,9 @@ namespace checknn::detail::rules {
 // These round nothing, so in float64 they must give the very same values.
 CheckMethod rearrangement(Call& call) {
   // A tensor of probabilities is compared with random numbers of its own type.
-  const bool is_exact = call.op.family != "bernoulli" || call.argument("p").isDouble();
+  const bool is_exact =
+      call.op.family != "bernoulli" ||
+      (call.argument("p").isDouble() && call.tensor(0).is_non_overlapping_and_dense());
   return rerun_with(call, {.is_exact = is_exact});
 }
 
@@ -23,9 +25,10 @@ CheckMethod recurrent_layer(Call& call) {
     const bool has_biases = call.argument("has_biases").toBool();
     std::vector weights{tensor(1), tensor(2), tensor(3), tensor(4)};
     weights.resize(has_biases ? 4 : 2);
-    const auto [output, h, c] =
-        at::lstm(in_order(tensor(0)), {tensor(5).unsqueeze(0), tensor(6).unsqueeze(0)}, weights, has_biases,
-                 /*num_layers=*/1, /*dropout=*/0, /*train=*/false, /*bidirectional=*/false, /*batch_first=*/false);
+    const auto [output, h, c] = at::lstm(
+        in_order(tensor(0)), {tensor(5).unsqueeze(0), tensor(6).unsqueeze(0)}, weights, has_biases,
+        /*num_layers=*/1, /*dropout=*/0, /*train=*/false, /*bidirectional=*/false,
+        /*batch_first=*/false);
     return Call::Tensors{in_order(output), h[0], c[0]};
   };
   return rerun_with(call, {.in_float64 = in_float64});

@@ -1,0 +1,24 @@
+#pragma once
+
+#include <filesystem>
+
+#include "checknn/files/safetensors.h"
+#include "checknn/monitor/report.h"
+
+namespace checknn::detail {
+
+// The call in which a fault struck: enough to run it again elsewhere.
+struct Exhibit {
+  Json call;  // Null if it cannot be run again. It names its tensors.
+  std::map<std::string, at::Tensor> tensors;
+};
+
+// The host, the processor, the threads and the versions.
+Json describe_machine();
+
+// Leaves one file in the folder, without its tensors if those would take the folder past its limit.
+// Gives the file's path. Throws std::exception if it cannot.
+std::filesystem::path file_evidence(const std::filesystem::path& folder, int64_t limit,
+                                    const Report& report, const Exhibit& exhibit);
+
+}  // namespace checknn::detail

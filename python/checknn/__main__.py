@@ -1,0 +1,3 @@
+from ._fleet.commands import main
+
+raise SystemExit(main())

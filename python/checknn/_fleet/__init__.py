@@ -1,0 +1,1 @@
+"""For those who run many machines: verified weights, replay and the self-test."""

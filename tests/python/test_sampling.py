@@ -1,0 +1,110 @@
+"""Checking one call or step in so many."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch import nn
+
+import checknn
+from helpers import assert_same_bits, assert_silent, caught, flip, mlp, train_step, twins
+
+LEVELS = pytest.mark.parametrize("level", ["operators", "layers"])
+
+
+def network():
+    return nn.Sequential(nn.Embedding(50, 24), nn.LayerNorm(24), nn.Dropout(), mlp(), nn.ReLU(True))
+
+
+def checked_calls(monitor, call, count):
+    taken = []
+    for _ in range(count):
+        before = monitor.stats.checks
+        call()
+        taken.append(monitor.stats.checks > before)
+    return torch.tensor(taken)
+
+
+@LEVELS
+def test_one_call_in_each_run_is_checked_whole_at_a_phase_that_varies(level):
+    _, model, monitor = twins(network(), every=5, level=level)
+    state, tokens = torch.get_rng_state(), torch.arange(4)
+    taken = checked_calls(monitor, lambda: model.eval()(tokens), 500).view(100, 5)
+    assert taken.sum(1).tolist() == [1] * 100
+    assert taken.any(0).all()
+    assert torch.get_rng_state().equal(state)
+    assert (monitor.stats.skipped, monitor.stats.checks % 100) == (400, 0)
+    assert monitor.coverage().operators["aten::addmm"].unchecked == 400 * 4 * 60
+    assert checknn.coverage(model, tokens).fraction == 1
+
+
+def test_a_fault_that_strikes_every_fifth_call_cannot_dodge_it():
+    _, model, monitor = twins(every=5, on_mismatch="log")
+    input = torch.randn(4, 24)
+    for call in range(600):
+        with checknn.inject(model[0], "forward", 0, add=float(call % 5 == 2)) as fault:
+            model(input)
+        assert fault.fired
+    assert 0 < monitor.stats.faults < 60
+
+
+@LEVELS
+@pytest.mark.parametrize(
+    "kind", [torch.optim.AdamW, torch.optim.RMSprop, lambda p: torch.optim.Adam(p, fused=True)]
+)
+@pytest.mark.parametrize("given", [True, False])
+def test_training_keeps_its_bits_and_raises_no_alarm_between(kind, given, level, caplog):
+    plain, checked = (model := network()), copy.deepcopy(model)
+    optimizers = [kind(model.parameters()) for model in (plain, checked)]
+    monitor = checknn.protect(checked, optimizers[1] if given else None, every=3, level=level)
+    for step, batches in enumerate(torch.randint(50, (24, 2, 4))):
+        for model, optimizer in zip((plain, checked), optimizers, strict=True):
+            torch.manual_seed(step)
+            optimizer.zero_grad()
+            for tokens in batches:
+                model(tokens).square().sum().backward()
+            optimizer.step()
+    assert_same_bits(checked.parameters(), plain.parameters())
+    assert checknn.scrub(checked) == []
+    assert_silent(monitor)
+    assert caplog.records == []
+
+
+def test_weights_stay_guarded_on_every_step_and_one_step_in_each_run_is_verified():
+    model, input = mlp(), torch.randn(4, 24)
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.01, momentum=0.9)
+    monitor = checknn.protect(model, optimizer, every=4, on_mismatch="repair")
+    for _ in range(8):
+        flip(model[0].weight, (1, 1), 0)
+        with checknn.inject(model[2], "update", 3, add=0.1):
+            train_step(model, optimizer, input)
+    stages = [report.stage for report in monitor.reports]
+    assert (stages.count("weights"), stages.count("update")) == (8, 2)
+
+
+def test_a_block_samples_its_calls_and_its_loose_operators():
+    model, input = mlp(), torch.randn(4, 24)
+    with checknn.checking(model, every=4) as monitor:
+        assert checked_calls(monitor, lambda: model(input), 40).sum() == 10
+        assert checked_calls(monitor, input.sin, 40).sum() == 10
+        with caught("forward"), checknn.inject(monitor, "forward", 0, add=1, persistent=True):
+            checked_calls(monitor, input.sin, 4)
+
+
+def test_the_settings_are_checked_and_pickled(tmp_path):
+    monitor = checknn.protect(
+        mlp(), every=7, audit=0.5, strict=True, evidence=tmp_path, evidence_limit=9
+    )
+    twin = pickle.loads(pickle.dumps(monitor))
+    assert (twin.every, twin.audit, twin.strict, twin.evidence, twin.evidence_limit) == (
+        7,
+        0.5,
+        True,
+        tmp_path,
+        9,
+    )
+    with pytest.raises(ValueError, match="1 or more"):
+        checknn.protect(mlp(), every=0)
+    with pytest.raises(TypeError, match="whole number"):
+        checknn.checking(every=0.5)
