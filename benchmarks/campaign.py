@@ -25,7 +25,9 @@ class Transformer(nn.Module):
         super().__init__()
         self.embed = nn.Linear(56, 48)
         self.position = nn.Parameter(torch.randn(14, 48))
-        layer = nn.TransformerEncoderLayer(48, 4, 96, dropout=0, activation="gelu", batch_first=True)
+        layer = nn.TransformerEncoderLayer(
+            48, 4, 96, dropout=0, activation="gelu", batch_first=True
+        )
         self.encoder = nn.TransformerEncoder(layer, 2)
         self.head = nn.Linear(48, 10)
 

@@ -32,7 +32,9 @@ def main() -> None:
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as plain, ProcessPoolExecutor(1, spawn) as tapped:
         times = interleave(
-            lambda: plain.submit(_run, False).result(), lambda: tapped.submit(_run, True).result(), 0
+            lambda: plain.submit(_run, False).result(),
+            lambda: tapped.submit(_run, True).result(),
+            0,
         )
     for pair in zip(*times, strict=True):
         print(*pair)

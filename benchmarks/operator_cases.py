@@ -166,7 +166,9 @@ CASES = {
         (8,),
     ),
     "frozen batch norm": _recomputed(
-        lambda x, w: F.batch_norm(_last(x), *(s.to(x.dtype) for s in _STATISTICS), w),
+        lambda x, w: F.batch_norm(
+            _last(x), _STATISTICS[0].to(x.dtype), _STATISTICS[1].to(x.dtype), w
+        ),
         "native_batch_norm native_batch_norm_backward",
         (3, 11, 13, 8),
         (8,),

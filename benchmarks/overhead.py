@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import functools
 import os
 import statistics
 import subprocess
@@ -11,8 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from torch import nn
 from matplotlib.figure import Figure
+from torch import nn
 
 import checknn
 import fashion_mnist as fashion
@@ -113,7 +112,9 @@ def rows() -> Iterator[Row]:
     yield Row("Tiny 1×64×64, C++", from_program(cpp, "tiny"))
     yield Row("Demo epoch, Python", timed(workloads.demo_epoch, fewest=4))
     yield Row("Demo epoch, C++", from_program(cpp, "epoch", str(fashion.default_folder())))
-    yield Row("Unprotected MiniLM beside the tap", from_program(sys.executable, str(HERE / "idle_tap.py")))
+    yield Row(
+        "Unprotected MiniLM beside the tap", from_program(sys.executable, str(HERE / "idle_tap.py"))
+    )
     yield Row("scrub against sum(), 4096×4096", timed(workloads.scrub, 4096))
     yield Row("Peak memory, SGD step", peak_memory("sgd"))
     yield Row("Peak memory, Llama step", peak_memory("llama"))
@@ -121,7 +122,10 @@ def rows() -> Iterator[Row]:
     yield Row("Scaling: Linear 256×10240×10240", timed(workloads.linear, 256, 10240, 10240))
     yield Row("Scaling: SGD step, batch 2560", timed(workloads.training, workloads.SGD, 2560))
     for tokens in (400, 4000):
-        yield Row(f"Scaling: two Llama layers, {tokens:,} tokens", timed(workloads.llama_layers, tokens, fewest=6))
+        yield Row(
+            f"Scaling: two Llama layers, {tokens:,} tokens",
+            timed(workloads.llama_layers, tokens, fewest=6),
+        )
 
 
 def plot(results: dict[str, Result], path: Path) -> None:
@@ -158,12 +162,18 @@ def main() -> None:
         if args.only and not any(word in row.name for word in args.only):
             continue
         result = results[row.name] = row.measure(args.seconds)
-        cells = dict.fromkeys(COLUMNS, "") | {n: f"{r.median:.2f}" for n, r in result.ratios.items()}
+        cells = dict.fromkeys(COLUMNS, "") | {
+            n: f"{r.median:.2f}" for n, r in result.ratios.items()
+        }
         cells["checknn"] = str(result.ratios["checknn"])
         print(f"| {' | '.join([row.name, result.plain, *cells.values()])} |", flush=True)
-    linear = [r.ratios["checknn"].median for name, r in results.items() if name.startswith("Linear")]
+    linear = [
+        r.ratios["checknn"].median for name, r in results.items() if name.startswith("Linear")
+    ]
     if linear:
-        print(f"\nGeometric mean of the float32 Linear rows: {statistics.geometric_mean(linear):.3f}")
+        print(
+            f"\nGeometric mean of the float32 Linear rows: {statistics.geometric_mean(linear):.3f}"
+        )
     plot(results, args.plot)
 
 

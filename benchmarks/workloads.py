@@ -193,7 +193,7 @@ class _NextToken(nn.Module):
 
     def forward(self, token: Tensor) -> Tensor:
         logits: Tensor = self.llama(token, past_key_values=self.cache).logits
-        self.cache.crop(128)
+        self.cache.crop(-1)
         return logits
 
 

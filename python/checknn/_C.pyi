@@ -177,13 +177,13 @@ class Injection:
         self,
         targets: Sequence[Guard | Monitor],
         aim: Aim,
-        corrupt: Callable[[Tensor], None],
+        corrupt: Callable[[Tensor], object],
         persistent: bool,
         /,
     ) -> None: ...
     @overload
     def __init__(
-        self, guard: Guard, corrupt: Callable[[Tensor], None], name: str, parameter: Tensor, /
+        self, guard: Guard, corrupt: Callable[[Tensor], object], name: str, parameter: Tensor, /
     ) -> None: ...
     def fired(self) -> bool: ...
     def end(self) -> None: ...

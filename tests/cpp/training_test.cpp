@@ -154,7 +154,7 @@ TEST_F(Training, AnEditIsAFaultUntilItIsRefreshed) {
   Linear layer(32, 32);
   const auto input = torch::randn({32});
   layer(input);
-  layer->weight.data()[3].zero_();
+  std::fill_n(layer->weight.data_ptr<float>() + 96, 32, 0.F);
   EXPECT_EQ(fault_of([&] { layer(input); }).stage, Stage::weights);
   refresh(*layer);
   seal(*layer);

@@ -48,7 +48,12 @@ def exercise(rank, wrap, protect_first):
         train_step(model, optimizer, input)
     assert_same_bits(local_parameters(model), local_parameters(plain))
     assert checknn.scrub(model) == []
-    assert_silent(monitor)
+    assert_silent(monitor, unchecked=None)
+    unchecked = {
+        name: c.calls for name, c in monitor.coverage().operators.items() if c.method == "unchecked"
+    }
+    assert all(name.startswith(("c10d::", "fsdp::")) for name in unchecked), unchecked
+    assert monitor.stats.unchecked == sum(unchecked.values())
 
     def fault(stage):
         return checknn.inject(layers[2], stage, 1, add=1) if rank == 1 else contextlib.nullcontext()

@@ -80,7 +80,7 @@ def test_buffers_are_followed_guarded_and_restored(name, level):
     for input in torch.randn(3, 8, 24):
         assert_same_bits(checked(input), plain(input))
         assert checknn.scrub(checked) == []
-    getattr(checked, name).view(-1).numpy().view("u1")[-1] ^= 0x41
+    getattr(checked, name).view(-1).numpy().view("u1")[-1] ^= 0x40
     assert [(r.tensor, r.repaired) for r in checknn.scrub(checked)] == [(name, True)]
     assert_same_bits(checked.buffers(), plain.buffers())
     assert monitor.stats.faults == 1

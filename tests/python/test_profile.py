@@ -32,7 +32,8 @@ def test_it_holds_only_its_own_block():
 
 
 def test_unchecked_work_gives_an_empty_table():
+    x = torch.randn(8)
     with checknn.profile() as profile:
-        torch.randn(8).exp()
+        x.exp()
     assert not profile.operators
     assert "total" in str(profile)

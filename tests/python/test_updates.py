@@ -13,7 +13,6 @@ import checknn
 from data_kinds import KINDS
 from helpers import (
     DTYPES,
-    assert_catches,
     assert_same_bits,
     assert_silent,
     caught,
@@ -25,7 +24,7 @@ from optimizers import VERIFIED, P, rig
 FORMS = {"single": {"foreach": False}, "foreach": {"foreach": True}, "fused": {"fused": True}}
 
 
-def assert_trains_alike(step, make=VERIFIED["momentum"], build=mlp, unchecked=0):
+def assert_trains_alike(step, make=VERIFIED["momentum"], build=mlp, unchecked=0, cause="transient"):
     """Runs `step(model, optimizer)` on a plain and a checked model, then injects a fault."""
     plain = build()
     checked, optimizer, monitor = rig(make, copy.deepcopy(plain))
@@ -37,7 +36,8 @@ def assert_trains_alike(step, make=VERIFIED["momentum"], build=mlp, unchecked=0)
     assert_silent(monitor, unchecked)
     assert checknn.scrub(checked) == []
     if unchecked == 0:
-        assert_catches(checked[2], lambda: step(checked, optimizer), ("update",), add=20.0)
+        with caught("update", cause), checknn.inject(checked[2], "update", 1, add=20.0):
+            step(checked, optimizer)
 
 
 def fused_sgd_is_idle(dtype):
@@ -61,6 +61,8 @@ def test_every_form_of_sgd_and_adam_is_verified(name, form, dtype):
         lambda model, optimizer: train_step(model, optimizer, torch.randn(16, 24).to(dtype)),
         P(VERIFIED[name], **FORMS[form]),
         P(mlp, dtype),
+        # This step is checked by its operators, and the injection comes after the last of them.
+        cause="memory" if (form, dtype) == ("fused", torch.float16) else "transient",
     )
 
 

@@ -13,8 +13,11 @@
 namespace checknn::detail {
 namespace {
 
-// Three passes of the projecting loop. Fewer queries than this do not repay transposing the keys.
-constexpr int64_t kQueriesAtOnce = 15;
+// Scores are summed for this many queries and two vectors of keys: twelve of AVX2's registers.
+constexpr int64_t kQueriesInRegisters = 6;
+constexpr int64_t kKeysAtOnce = 32;
+// Fewer queries than this do not repay transposing the keys.
+constexpr int64_t kQueriesAtOnce = 2 * kQueriesInRegisters;
 // Thresholds, in roundoffs. ATen's exponential is allowed 20, and a score errs by a few of its
 // operands' norms. Both that and a 16-bit rounding lie six standard deviations out.
 constexpr double kPerWeight = 48;
@@ -61,6 +64,49 @@ void take_parities(const Lines& lines, const std::vector<T>& code, std::vector<d
                  {sums.data(), lines.count, sums.data() + 2 * lines.count});
 }
 
+// Like `vectorised`, for a loop that takes the size of a vector as a constant.
+template <class Loop>
+void with_vector_bytes(const Loop& loop) {
+#ifdef __x86_64__
+  if (vector_bytes() == 64) {
+    return with_avx512([&] { loop(std::integral_constant<int, 64>()); });
+  }
+  if (vector_bytes() == 32) {
+    return with_avx2([&] { loop(std::integral_constant<int, 32>()); });
+  }
+#endif
+  loop(std::integral_constant<int, 16>());
+}
+
+// The products of kQueriesAtOnce queries with `count` keys, which `panels` holds transposed, by
+// kKeysAtOnce at a time.
+template <int kBytes, class T>
+void multiply_panels(const T* queries, const T* panels, int64_t features, int64_t count,
+                     T* scores) {
+  using Vector [[gnu::vector_size(kBytes), gnu::aligned(sizeof(T)), gnu::may_alias]] = T;
+  constexpr int64_t kLanes = kBytes / sizeof(T);
+  for (int64_t j = 0; j < count; j += 2 * kLanes) {
+    const T* keys = panels + (j - j % kKeysAtOnce) * features + j % kKeysAtOnce;
+    for (int64_t first = 0; first < kQueriesAtOnce; first += kQueriesInRegisters) {
+      Vector sums[kQueriesInRegisters][2] = {};
+      for (int64_t d = 0; d < features; ++d) {
+        const auto* pair = reinterpret_cast<const Vector*>(keys + d * kKeysAtOnce);
+#pragma GCC unroll 6
+        for (int64_t m = 0; m < kQueriesInRegisters; ++m) {
+          sums[m][0] += queries[(first + m) * features + d] * pair[0];
+          sums[m][1] += queries[(first + m) * features + d] * pair[1];
+        }
+      }
+#pragma GCC unroll 6
+      for (int64_t m = 0; m < kQueriesInRegisters; ++m) {
+        auto* pair = reinterpret_cast<Vector*>(scores + (first + m) * count + j);
+        pair[0] = sums[m][0];
+        pair[1] = sums[m][1];
+      }
+    }
+  }
+}
+
 template <class T>
 struct Weighted {
   T total = 0;
@@ -71,8 +117,8 @@ struct Weighted {
 };
 
 template <class T>
-Weighted<T> weigh(const double* scores, const T* mask, const T* parities, int64_t keys,
-                  int64_t count, T scale, T shift) {
+Weighted<T> weigh(const T* scores, const T* mask, const T* parities, int64_t keys, int64_t count,
+                  T scale, T shift) {
   return vectorised([=] {
     T total = 0;
     T first = 0;
@@ -81,7 +127,7 @@ Weighted<T> weigh(const double* scores, const T* mask, const T* parities, int64_
     T squares = 0;
 #pragma omp simd reduction(+ : total, first, second, norms, squares)
     for (int64_t j = 0; j < count; ++j) {
-      const T weight = exponential((static_cast<T>(scores[j]) * scale + mask[j]) - shift);
+      const T weight = exponential((scores[j] * scale + mask[j]) - shift);
       const T norm = weight * parities[2 * keys + j];
       total += weight;
       first += weight * parities[j];
@@ -111,33 +157,26 @@ class Head {
     parities_.assign(sums_.begin(), sums_.end());
     std::transform(&sums_[2 * keys_], &sums_[2 * keys_] + keys_, &parities_[2 * keys_],
                    [](double squares) { return std::sqrt(squares); });
-    if (attended.query.size(2) * attended.sharing() >= kQueriesAtOnce) {
-      const int64_t stride = keys_ + 16;  // Not a power of two, which would crowd the cache's sets.
-      transposed_.resize(stride * features_);
+    take_parities(key_lines_, code, sums_);
+    longest_keys_.resize(keys_);
+    std::inclusive_scan(&sums_[2 * keys_], &sums_[2 * keys_] + keys_, longest_keys_.begin(),
+                        [](double a, double b) { return std::max(a, b); });
+    if (attended.query.size(2) >= kQueriesAtOnce) {
+      panels_.resize(divide_up(keys_, kKeysAtOnce) * kKeysAtOnce * features_);
       for (int64_t j = 0; j < keys_; ++j) {
         const Stored* key = row_of<Stored>(attended.key, batch, head, j);
+        T* column = &panels_[(j - j % kKeysAtOnce) * features_ + j % kKeysAtOnce];
         for (int64_t d = 0; d < features_; ++d) {
-          transposed_[d * stride + j] = key[d];
+          column[d * kKeysAtOnce] = key[d];
         }
       }
-      key_lines_ = {transposed_.data(), c10::CppTypeToScalarType<T>(), keys_, features_, 1, stride};
     }
   }
 
   void screen(const at::Tensor& output, const at::Tensor& log_sums, int64_t head, int64_t first,
               int64_t count, Screening& screening) {
-    queries_.resize(count * features_);
-    for (int64_t m = 0; m < count; ++m) {
-      std::copy_n(row_of<Stored>(all_.query, batch_, head, first + m), features_,
-                  &queries_[m * features_]);
-    }
-    Lines keys = key_lines_;
-    keys.count = all_.is_causal ? std::min(keys_, divide_up(first + count, 16) * 16) : keys_;
-    scores_.assign((count + 1) * keys.count, 0.0);
-    double* key_squares = &scores_[count * keys.count];
-    simd().project(keys, {queries_.data(), count, features_},
-                   {scores_.data(), keys.count, key_squares});
-    const double longest_key = std::sqrt(*std::max_element(key_squares, key_squares + keys.count));
+    const int64_t stride = score(head, first, count);
+    take_parities(lines_of<Stored>(all_.query, batch_, head, first, count), code_, query_sums_);
     take_parities(lines_of<Stored>(output, batch_, head, first, count), code_, sums_);
 
     const double fine = precision_of(c10::CppTypeToScalarType<T>()).roundoff;
@@ -147,13 +186,12 @@ class Head {
       const int64_t seen = all_.is_causal ? std::min(keys_, first + m + 1) : keys_;
       read_mask(head, first + m, seen);
       const T shift = *row_of<T>(log_sums, batch_, head, first + m);
-      const auto weighted = weigh(&scores_[m * keys.count], mask_.data(), parities_.data(), keys_,
-                                  seen, static_cast<T>(all_.scale), shift);
-      const T* query = &queries_[m * features_];
-      const double length = std::sqrt(std::transform_reduce(query, query + features_, query, T{0}));
+      const auto weighted = weigh(&scores_[m * stride], mask_.data(), parities_.data(), keys_, seen,
+                                  static_cast<T>(all_.scale), shift);
+      const double lengths = std::sqrt(query_sums_[2 * count + m] * longest_keys_[seen - 1]);
       const double weight_error =
           fine * (kPerWeight + std::sqrt(seen) +
-                  kPerScore * (std::abs(all_.scale) * length * longest_key + std::abs(shift)));
+                  kPerScore * (std::abs(all_.scale) * lengths + std::abs(shift)));
       const double found_norm = std::sqrt(sums_[2 * count + m]);
       const bool attends = std::any_of(mask_.begin(), mask_.begin() + seen,
                                        [](T added) { return added != -INFINITY; });
@@ -161,8 +199,9 @@ class Head {
         ++screening.unchecked;
         continue;
       }
-      const double syndrome = std::hypot(sums_[m] * weighted.total - weighted.first,
-                                         sums_[count + m] * weighted.total - weighted.second);
+      const double syndrome =
+          std::sqrt(square(sums_[m] * weighted.total - weighted.first) +
+                    square(sums_[count + m] * weighted.total - weighted.second));
       const double threshold = weight_error * weighted.norms +
                                narrow * (found_norm + std::sqrt(weighted.squares)) +
                                stored.tiny * static_cast<double>(features_);
@@ -177,6 +216,29 @@ class Head {
   }
 
  private:
+  // Fills scores_ for these queries, and gives the distance between its rows.
+  int64_t score(int64_t head, int64_t first, int64_t count) {
+    queries_.resize(kQueriesAtOnce * features_);
+    for (int64_t m = 0; m < count; ++m) {
+      std::copy_n(row_of<Stored>(all_.query, batch_, head, first + m), features_,
+                  &queries_[m * features_]);
+    }
+    if (panels_.empty()) {
+      sums_.assign((count + 1) * keys_, 0.0);
+      simd().project(key_lines_, {queries_.data(), count, features_},
+                     {sums_.data(), keys_, &sums_[count * keys_]});
+      scores_.assign(sums_.begin(), sums_.end());
+      return keys_;
+    }
+    const int64_t seen = all_.is_causal ? std::min(keys_, first + count) : keys_;
+    const int64_t stride = divide_up(seen, kKeysAtOnce) * kKeysAtOnce;
+    scores_.resize(std::max<size_t>(scores_.size(), kQueriesAtOnce * stride));
+    with_vector_bytes([&](auto bytes) {
+      multiply_panels<bytes>(queries_.data(), panels_.data(), features_, stride, scores_.data());
+    });
+    return stride;
+  }
+
   void read_mask(int64_t head, int64_t query, int64_t count) {
     const auto read = [&]<class Masked>(const Masked* row) {
       const int64_t step = all_.mask.strides()[3];
@@ -201,10 +263,12 @@ class Head {
   int64_t features_;
   Lines key_lines_;
   std::vector<T> mask_;
-  std::vector<T> transposed_;
-  std::vector<T> parities_;  // Of the values, and then their norms.
+  std::vector<T> panels_;
+  std::vector<double> longest_keys_;  // The largest squared norm up to each.
+  std::vector<T> parities_;           // Of the values, and then their norms.
   std::vector<T> queries_;
-  std::vector<double> scores_;
+  std::vector<T> scores_;
+  std::vector<double> query_sums_;
   std::vector<double> sums_;
 };
 

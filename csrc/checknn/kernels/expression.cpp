@@ -14,8 +14,8 @@
 namespace checknn::detail {
 namespace {
 
-// A dozen columns of this many floats fill less than half of the first-level cache.
-constexpr int64_t kBlock = 256;
+// A dozen columns of this many floats fit the first-level cache.
+constexpr int64_t kBlock = 512;
 
 // Presents blocks of one tensor as contiguous values of the working type.
 template <class T>
@@ -25,7 +25,7 @@ class Column {
     if (dtype == c10::CppTypeToScalarType<T>() && step == sizeof(T)) {
       // The hardware's own prefetching stops at every 4 KiB.
       for (int64_t ahead = 0; ahead < count * step; ahead += 64) {
-        __builtin_prefetch(data + 2 * kBlock * sizeof(T) + ahead);
+        __builtin_prefetch(data + kBlock * sizeof(T) + ahead);
       }
       return reinterpret_cast<const T*>(data);
     }

@@ -10,6 +10,13 @@
 namespace checknn::detail {
 namespace {
 
+// A scalar's honest step may change just one bit, but a counter does not leap.
+bool is_lone_flip(const Burst& burst, const at::Tensor& tensor) {
+  constexpr double kLeap = 0x1p24;
+  const auto leaps = [](const Burst::Change& c) { return std::abs(c.now - c.was) >= kLeap; };
+  return burst.bits == 1 && (tensor.numel() > 1 || std::ranges::any_of(burst.changes, leaps));
+}
+
 // Parities are kept for this many times the tensor's values, and this many parts of it.
 constexpr int64_t kMostEncodings = 12;
 constexpr size_t kMostParts = 1024;
@@ -239,11 +246,10 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
   const bool noise = burst && is_noise(*burst);
   const bool too_early = circumstances.before_step ||
                          (circumstances.before_write && burst && burst->changes.size() == 1);
-  const bool update =
-      (expects_update_ && !too_early &&
-       could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
-      (is_buffer_ && has_compiled_ && !(burst && burst->bits == 1 && tensor.numel() > 1)) ||
-      environment().is_nudging();
+  const bool update = (expects_update_ && !too_early &&
+                       could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
+                      (is_buffer_ && has_compiled_ && !(burst && is_lone_flip(*burst, tensor))) ||
+                      environment().is_nudging();
   if (!sealed_ && (update || (sweeping && !noise) || circumstances.sibling_rewritten)) {
     outcome.rewritten = !update;
     take(tensor);

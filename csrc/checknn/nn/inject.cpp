@@ -132,9 +132,13 @@ Injection inject(torch::nn::Module& layer, Stage stage, Index index, const Fault
   const auto* checked = dynamic_cast<CheckedLayer*>(&layer);
   const bool of_parameter =
       stage == Stage::weights || stage == Stage::weight_grad || stage == Stage::update;
-  TORCH_CHECK_TYPE(checked != nullptr || parameter.defined(),
-                   "checknn: inject needs a checked layer, or one with weights, but got ",
-                   layer.name(), ". Give it the monitor instead.");
+  const bool is_reachable =
+      parameter.defined() &&
+      (stage == Stage::weights || stage == Stage::update || !detail::holders_of(parameter).empty());
+  TORCH_CHECK_TYPE(
+      checked != nullptr || is_reachable,
+      "checknn: inject needs a checked layer, or a protected one with weights, but got ",
+      layer.name(), ". Give it the monitor instead.");
   const auto guard = checked ? checked->_guard().shared_from_this()
                              : detail::guard_of(parameter, layer.name(), nullptr);
   TORCH_CHECK_VALUE(!of_parameter || parameter.defined(), "checknn: ", guard->name(), " has no ",

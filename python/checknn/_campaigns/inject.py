@@ -32,7 +32,7 @@ class Injection:
         self,
         layer: nn.Module | _C.Monitor,
         stage: str,
-        corrupt: Callable[[Tensor], None],
+        corrupt: Callable[[Tensor], object],
         persistent: bool = False,
         parameter: str | None = None,
         operator: str | None = None,
@@ -44,6 +44,7 @@ class Injection:
         if not callable(corrupt):
             raise TypeError("checknn: corrupt must be a function that changes a tensor in place")
         self._armed: _C.Injection | None = None
+        self._arm: Callable[[], _C.Injection]
         self._fired = False
         on_bias = stage in _OF_PARAMETERS and "bias" in (parameter or "")
         aim = functools.partial(_C.aim_at, stage, operator or "", on_bias)

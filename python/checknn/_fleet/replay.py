@@ -58,7 +58,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if header > _LARGEST_HEADER:
         raise UnusableEvidence("its header is too large for evidence")
     try:
-        with safetensors.safe_open(path, "pt") as opened:  # type: ignore[no-untyped-call]
+        with safetensors.safe_open(path, "pt") as opened:
             metadata = opened.metadata() or {}
             if not metadata.get("checknn_evidence", "").isdecimal():
                 raise UnusableEvidence("it holds tensors, but is not checknn's evidence")

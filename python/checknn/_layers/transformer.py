@@ -4,6 +4,7 @@ The tap checks those. Where there is none, at the level "layers" and in graphs, 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ def _switch(name: str) -> property:
     """An attribute that turns a fused path on, and reads as off where that would go unchecked."""
 
     def read(module: nn.Module) -> Any:
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
             return False
         guard = module.__dict__.get("_checknn")
         return module.__dict__.get(name, False) if guard and guard.level == "operators" else False
@@ -41,10 +42,11 @@ def keep_decoder_activations() -> None:
 
     A pickle names PyTorch's own class and gives us no later turn, so that class must learn of ours.
     """
-    restore = nn.TransformerDecoderLayer.__setstate__
+    restore: Callable[..., None] = nn.TransformerDecoderLayer.__setstate__
 
     def set_state(layer: nn.TransformerDecoderLayer, state: dict[str, Any]) -> None:
         is_ours = isinstance(state.get("_modules", {}).get("activation"), CheckedLayer)
-        (nn.Module.__setstate__ if is_ours else restore)(layer, state)
+        chosen: Callable[..., None] = nn.Module.__setstate__ if is_ours else restore
+        chosen(layer, state)
 
-    nn.TransformerDecoderLayer.__setstate__ = set_state  # type: ignore[assignment, method-assign]
+    nn.TransformerDecoderLayer.__setstate__ = set_state  # type: ignore[method-assign]

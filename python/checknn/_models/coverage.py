@@ -89,11 +89,10 @@ class Coverage:
         )
         if _COMPILED in self.operators:
             summary += ", not counting compiled kernels, which are neither checked nor measured"
-        tables = (
-            [heading, *rows],
-            [("operator", "method", "calls", "values", "unchecked"), *operators],
+        columns = ("operator", "method", "calls", "values", "unchecked")
+        return "\n\n".join(
+            [format_table([heading, *rows]), format_table([columns, *operators]), summary]
         )
-        return "\n\n".join([*map(format_table, tables), summary])
 
     __repr__ = __str__
 

@@ -14,6 +14,7 @@ struct Window {
   int64_t end;
   int64_t step;
   int64_t padded;  // How many, counting the padding.
+  int64_t start;   // Of the padding.
 };
 
 std::vector<Window> windows_of(const Call& call, int64_t axis, int64_t pixels, int64_t outputs) {
@@ -33,7 +34,7 @@ std::vector<Window> windows_of(const Call& call, int64_t axis, int64_t pixels, i
     const int64_t end = adapts ? divide_up((i + 1) * pixels, outputs)
                                : std::min(begin + (taps - 1) * dilation + 1, pixels + padding);
     windows.push_back({begin + divide_up(std::max<int64_t>(-begin, 0), dilation) * dilation,
-                       std::min(end, pixels), dilation, end - begin});
+                       std::min(end, pixels), dilation, end - begin, begin});
   }
   return windows;
 }
@@ -62,6 +63,18 @@ T* plane_of(const at::Tensor& image, int64_t plane) {
          plane * image.size(-2) * image.size(-1);
 }
 
+// Puts pixel offset + k against best[k]. Of equals the first wins, and of NaNs the last.
+template <class T>
+void challenge(T* __restrict best, int32_t* __restrict where, const T* __restrict pixels,
+               int64_t offset, int64_t begin, int64_t end) {
+  for (int64_t k = begin; k < end; ++k) {
+    const T value = pixels[offset + k];
+    const bool wins = (value > best[k]) | std::isnan(value);
+    best[k] = wins ? value : best[k];
+    where[k] = wins ? static_cast<int32_t>(offset) + static_cast<int32_t>(k) : where[k];
+  }
+}
+
 // Positions in a plane must be exact in float32.
 bool can_pool(Call& call) {
   constexpr int64_t kMostPixels = int64_t{1} << 24;
@@ -85,40 +98,30 @@ CheckMethod max_pool(Call& call) {
     const at::Tensor peaks = at::empty(shape, planes.options());
     const at::Tensor places = at::empty(shape, at::kInt);
     for_each_plane(x, working, [&]<class T>(T, int64_t plane) {
-      // Each row of outputs takes the best of its rows for every column, and then of its columns.
+      // Windows at every column, wanted or not, make a loop that vectorises.
       const T* pixels = plane_of<T>(planes, plane);
       T* peak = plane_of<T>(peaks, plane);
       int32_t* place = plane_of<int32_t>(places, plane);
-      std::vector<T> best(width);
-      std::vector<int32_t> where(width);
+      const Window leftmost = alongs.front();
+      const int64_t columns = alongs.back().start - leftmost.start + 1;
+      std::vector<T> best;
+      std::vector<int32_t> where;
       for (const Window& down : downs) {
-        vectorised([&, best = best.data(), where = where.data()] {
+        best.assign(columns, -INFINITY);
+        where.assign(columns, -1);
+        vectorised([&] {
           for (int64_t row = down.begin; row < down.end; row += down.step) {
-            const bool is_first = row == down.begin;
-            const auto start = static_cast<int32_t>(row * width);
-            for (int32_t k = 0; k < static_cast<int32_t>(width); ++k) {
-              const T value = pixels[start + k];
-              const bool wins =
-                  is_first | !(value <= best[k] || best[k] != best[k]) | (value != value);
-              best[k] = wins ? value : best[k];
-              where[k] = wins ? start + k : where[k];
+            for (int64_t tap = 0; tap < leftmost.padded; tap += leftmost.step) {
+              const int64_t shift = leftmost.start + tap;
+              challenge(best.data(), where.data(), pixels, row * width + shift,
+                        std::max<int64_t>(-shift, 0), std::min(columns, width - shift));
             }
           }
         });
         for (const Window& along : alongs) {
-          int64_t winner = std::min(along.begin, width - 1);
-          for (int64_t k = along.begin + along.step; k < along.end; k += along.step) {
-            // Of equals the first in the plane wins, and of NaNs the last.
-            const T value = best[k];
-            const T held = best[winner];
-            const bool is_earlier = where[k] < where[winner];
-            const bool wins = (value > held) | ((value == held) & is_earlier) |
-                              (std::isnan(value) & !(std::isnan(held) & is_earlier));
-            winner = wins ? k : winner;
-          }
-          const bool is_empty = down.begin >= down.end || along.begin >= along.end;
-          *peak++ = is_empty ? -INFINITY : best[winner];
-          *place++ = is_empty ? down.begin * width + along.begin : where[winner];
+          const int64_t k = along.start - leftmost.start;
+          *peak++ = best[k];
+          *place++ = where[k] < 0 ? down.begin * width + along.begin : where[k];
         }
       }
     });
