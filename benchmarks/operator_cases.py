@@ -33,7 +33,9 @@ def run_case(
 
     def make(shape: Shape) -> Tensor:
         with checknn._C.Hidden():  # The only operators that are checked are the case's own.
-            return (data(shape) if data else torch.randn(shape, generator=generator)).to(dtype)
+            return (data(shape) if data and shape else torch.randn(shape, generator=generator)).to(
+                dtype
+            )
 
     operands = [make(shape).requires_grad_() for shape in case.shapes]
     output = case.function(*operands)

@@ -26,9 +26,9 @@ py::dict run_selftest(double seconds, c10::Device device,
                   "blind"_a = result.blind, "cores"_a = cores);
 }
 
-void raise_as_os_error(std::exception_ptr thrown) {  // NOLINT(performance-unnecessary-value-param)
+void raise_as_os_error(std::exception_ptr thrown) {
   try {
-    std::rethrow_exception(thrown);
+    std::rethrow_exception(std::move(thrown));
   } catch (const std::system_error& error) {
     PyErr_SetObject(PyExc_OSError, py::make_tuple(error.code().value(), error.what()).ptr());
   }

@@ -216,3 +216,10 @@ class TestDefectsOfPyTorch:
         ]
         is_far_off = noticed(lambda: torch.linalg.matrix_exp(matrix), sum(powers))
         assert dtype != torch.float32 or not is_far_off
+
+    def test_a_mean_squared_error_overflows_in_float16(self):
+        def loss(count):
+            return F.mse_loss(torch.full((count,), 10.0).half(), torch.zeros(count).half())
+
+        assert not noticed(lambda: loss(10), np.float64(100))
+        noticed(lambda: loss(1000), np.float64(100))

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 
 import checknn
+from data_kinds import KINDS
 from helpers import DTYPES, assert_same_bits, assert_silent, caught, flip
 from operator_cases import CASES, run_case
 
@@ -223,3 +224,15 @@ def test_a_persistent_fault_is_repaired_under_deterministic_algorithms():
     finally:
         torch.use_deterministic_algorithms(False)
     assert layer.monitor.stats.repaired == 1
+
+
+@pytest.mark.parametrize(
+    "kind", ["heavy-tailed", "large offset", "cancelling", "scale 1e20", "scale 1e30"]
+)
+@pytest.mark.parametrize("name", ["batch norm", "group norm", "layer norm", "causal attention"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64], ids=str)
+def test_overflows_and_vast_scores_are_neither_faults_nor_doubts(name, kind, dtype):
+    with checknn.checking() as monitor:
+        run_case(CASES[name], dtype, KINDS[kind])
+    assert monitor.stats.checks > 0
+    assert monitor.doubts == []

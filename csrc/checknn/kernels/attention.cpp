@@ -7,6 +7,7 @@
 #include <numeric>
 
 #include "checknn/kernels/functions.h"
+#include "checknn/kernels/lanes.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/vectorised.h"
 
@@ -120,22 +121,21 @@ template <class T>
 Weighted<T> weigh(const T* scores, const T* mask, const T* parities, int64_t keys, int64_t count,
                   T scale, T shift) {
   return vectorised([=] {
-    T total = 0;
-    T first = 0;
-    T second = 0;
-    T norms = 0;
-    T squares = 0;
-#pragma omp simd reduction(+ : total, first, second, norms, squares)
-    for (int64_t j = 0; j < count; ++j) {
+    Lanes<T> total{};
+    Lanes<T> first{};
+    Lanes<T> second{};
+    Lanes<T> norms{};
+    Lanes<T> squares{};
+    by_lanes(count, [&](int64_t j, int64_t lane) {
       const T weight = exponential((scores[j] * scale + mask[j]) - shift);
       const T norm = weight * parities[2 * keys + j];
-      total += weight;
-      first += weight * parities[j];
-      second += weight * parities[keys + j];
-      norms += norm;
-      squares += norm * norm;
-    }
-    return Weighted<T>{total, first, second, norms, squares};
+      total[lane] += weight;
+      first[lane] += weight * parities[j];
+      second[lane] += weight * parities[keys + j];
+      norms[lane] += norm;
+      squares[lane] += norm * norm;
+    });
+    return Weighted<T>{fold(total), fold(first), fold(second), fold(norms), fold(squares)};
   });
 }
 
@@ -302,12 +302,9 @@ void screen_head_gradients(const Attended& all, const AttentionGradients& given,
   const int64_t key_head = item % all.key.size(1);
   const auto dot = [&](const Stored* a, const Stored* b) {
     return vectorised([=] {
-      T total = 0;
-#pragma omp simd reduction(+ : total)
-      for (int64_t d = 0; d < features; ++d) {
-        total += T(a[d]) * T(b[d]);
-      }
-      return double{total};
+      Lanes<T> total{};
+      by_lanes(features, [&](int64_t d, int64_t lane) { total[lane] += T(a[d]) * T(b[d]); });
+      return double{fold(total)};
     });
   };
   Balance keys(features);

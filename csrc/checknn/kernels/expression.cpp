@@ -8,6 +8,7 @@
 #include <atomic>
 #include <cstdlib>
 
+#include "checknn/kernels/lanes.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/walk.h"
 
@@ -142,15 +143,14 @@ void add_block(const Evaluated<T>& block, T growth) {
     if (step != 0) {
       return step == 1 ? add_apart(1) : add_apart(step);
     }
-    T total = 0;
-    T size = 0;
-#pragma omp simd reduction(+ : total, size)
-    for (int64_t k = 0; k < count; ++k) {
-      total += values[k];
-      size += sizes[k] + growth * std::abs(values[k]);
-    }
-    *totals += total;
-    *total_sizes += size;
+    Lanes<T> total{};
+    Lanes<T> size{};
+    by_lanes(count, [&](int64_t k, int64_t lane) {
+      total[lane] += values[k];
+      size[lane] += sizes[k] + growth * std::abs(values[k]);
+    });
+    *totals += fold(total);
+    *total_sizes += fold(size);
   });
 }
 
@@ -252,12 +252,12 @@ at::Tensor largest(const Expression& input, c10::ScalarType dtype, at::IntArrayR
           }
           return;
         }
-        T peak = at_place<T>(data, 0, 0);
-#pragma omp simd reduction(max : peak)
-        for (int64_t k = 0; k < count; ++k) {
-          peak = values[k] > peak ? values[k] : peak;
-        }
-        at_place<T>(data, 0, 0) = peak;
+        const auto larger = [](T held, T value) { return value > held ? value : held; };
+        Lanes<T> peak;
+        peak.fill(at_place<T>(data, 0, 0));
+        by_lanes(count,
+                 [&](int64_t k, int64_t lane) { peak[lane] = larger(peak[lane], values[k]); });
+        at_place<T>(data, 0, 0) = fold(peak, larger);
       });
     });
     return peaks;

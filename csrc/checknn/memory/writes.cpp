@@ -35,7 +35,11 @@ void Edits::open(const Write& write, std::string_view op) {
 
 Edits::~Edits() {
   for (const Open& edit : open_) {
-    edit.holder.stored->after_write(edit.span, edit.will_be_announced);
+    try {
+      edit.holder.stored->after_write(edit.span, edit.will_be_announced);
+    } catch (...) {  // Its next use takes the checksums.
+      edit.holder.stored->outdate();
+    }
   }
 }
 

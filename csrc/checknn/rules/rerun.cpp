@@ -97,11 +97,7 @@ void vote(Call& call, const Call::Tensors& seconds) {
   }
 }
 
-}  // namespace
-
-CheckMethod rerun(Call& call) { return rerun_with(call, {}); }
-
-CheckMethod rerun_with(Call& call, const WitnessOptions& options) {
+CheckMethod compare_two_runs(Call& call) {
   const auto twice = [&] {
     call.run();
     return call.has_hidden_results() ? Call::Tensors() : call.run_again();
@@ -121,13 +117,25 @@ CheckMethod rerun_with(Call& call, const WitnessOptions& options) {
   if (!agree) {
     vote(call, seconds);
   }
-  audit_by_witness(call, options);
   return CheckMethod::rerun;
+}
+
+}  // namespace
+
+CheckMethod rerun(Call& call) { return rerun_with(call, {}); }
+
+CheckMethod rerun_with(Call& call, const WitnessOptions& options) {
+  const CheckMethod method = compare_two_runs(call);
+  if (method != CheckMethod::unchecked) {
+    audit_by_witness(call, options);
+  }
+  return method;
 }
 
 CheckMethod check(Call& call) {
   const CheckMethod method = call.op.rule(call);
-  return call.origin.unjudged > 0 && !call.origin.has_fault ? rerun(call) : method;
+  // What a rule cannot judge has overflowed, and float64 would differ honestly.
+  return call.origin.unjudged > 0 && !call.origin.has_fault ? compare_two_runs(call) : method;
 }
 
 }  // namespace checknn::detail

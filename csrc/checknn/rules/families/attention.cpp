@@ -88,11 +88,13 @@ class HeadCheck final : public Check {
                        std::sqrt(precision_of(accumulator_of(dtype_)).tiny) +
                        precision_of(dtype_).tiny * (roundings_ + magnitude.max() * length);
     const auto bound = ((fine * roundoffs).expm1() + narrow) * magnitude + floor;
-    return {.positions = positions_of(result).reshape({-1, exact.size(1)}).index_select(0, rows),
-            .exact = exact.masked_fill(~(magnitude + bound < stored.largest), std::nan("")),
-            .unit = 4 * fine * magnitude + floor,
-            .bound = bound,
-            .far = (fine * (64 + 8 * roundoffs.sqrt()) + narrow) * magnitude + 16 * floor};
+    return {
+        .positions = positions_of(result).reshape({-1, exact.size(1)}).index_select(0, rows),
+        .exact = exact.masked_fill(~(magnitude + bound < stored.largest), std::nan("")),
+        .unit = 4 * fine * magnitude + floor,
+        .bound = bound,
+        .far = ((fine * (64 + 8 * roundoffs.sqrt() + roundoffs / 8)).expm1() + narrow) * magnitude +
+               16 * floor};
   }
 
  private:

@@ -72,7 +72,7 @@ CheckMethod integer_product(Call& call) {
   const Words code = code_of(result.size(1));
   bool holds = times(result, code) == times(a, times(b, code));
   // An even number of flips of the top bit would cancel, but no sum of this length reaches it.
-  constexpr int64_t kLargestTerm = 255 * 128;
+  constexpr int64_t kLargestTerm = int64_t{255} * 128;
   if (const int64_t largest = a.size(1) * kLargestTerm; holds && largest < INT32_MAX) {
     const auto within = [=](auto x) {
       return decltype(x){std::clamp<decltype(x.value)>(x.value, -largest, largest)};

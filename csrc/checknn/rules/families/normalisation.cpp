@@ -143,10 +143,15 @@ Formulas gradients_of(const Call& call, const Working& working, const Normalised
   const at::Tensor grad = call.tensor("grad_out").view(norm.x.sizes());
   const auto wanted = call.argument("output_mask").toBoolList();
   const auto correlation = [&](const at::Tensor& weight, at::IntArrayRef axes) {
-    return working.sum(formula([](auto grad, auto w, auto x, auto mean,
-                                  auto scale) { return grad * w * ((x - mean) * scale); },
-                               grad, weight, norm.x, mean, scale),
-                       axes);
+    const auto term = [terms = static_cast<float>(norm.x.numel())](auto grad, auto w, auto x,
+                                                                   auto mean, auto scale) {
+      auto product = grad * w * ((x - mean) * scale);
+      // Kernels sum before they scale. If that may overflow, this is NaN and nothing is demanded.
+      product.size +=
+          0 * (grad.value * (std::abs(x.value) + std::abs(mean.value)) * terms * w.value);
+      return product;
+    };
+    return working.sum(formula(term, grad, weight, norm.x, mean, scale), axes);
   };
   Formulas formulas(3);
   if (wanted[0] && has_own_statistics) {
