@@ -49,8 +49,8 @@ def cnn() -> nn.Module:
 MODELS: dict[str, Callable[[], nn.Module]] = {"transformer": Transformer, "cnn": cnn}
 
 
-def nan_guard(_layer: nn.Module, _args: tuple[Any, ...], output: Tensor) -> bool:
-    return not output.isfinite().all()
+def nan_guard(_layer: nn.Module, _args: tuple[Any, ...], output: Any) -> bool:
+    return not (output if isinstance(output, Tensor) else output[0]).isfinite().all()
 
 
 def row_checksum(layer: nn.Module, args: tuple[Any, ...], output: Tensor) -> bool:

@@ -223,3 +223,20 @@ class TestDefectsOfPyTorch:
 
         assert not noticed(lambda: loss(10), np.float64(100))
         noticed(lambda: loss(1000), np.float64(100))
+
+    def test_the_soft_margin_loss_overflows_in_float16(self):
+        def loss(x):
+            return F.soft_margin_loss(torch.tensor([x]).half(), torch.ones(1).half())
+
+        assert not noticed(lambda: loss(-2.0), np.logaddexp(0, 2))
+        noticed(lambda: loss(-12.0), np.logaddexp(0, 12))
+
+    def test_the_gradient_of_grid_sampling_stalls_in_bfloat16(self):
+        def gradient(side):
+            voxel = torch.ones(1, 1, 1, 1, 1, dtype=torch.bfloat16, requires_grad=True)
+            grid = torch.zeros(1, side, side, side, 3, dtype=torch.bfloat16)
+            F.grid_sample(voxel, grid, align_corners=False).sum().backward()
+            return voxel.grad
+
+        assert not noticed(lambda: gradient(2), np.float64(2**3))
+        noticed(lambda: gradient(16), np.float64(16**3))
