@@ -236,3 +236,18 @@ def test_overflows_and_vast_scores_are_neither_faults_nor_doubts(name, kind, dty
         run_case(CASES[name], dtype, KINDS[kind])
     assert monitor.stats.checks > 0
     assert monitor.doubts == []
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+def test_the_fused_attention_layers_split_into_heads(dtype):
+    attention = torch.nn.MultiheadAttention(48, 4, batch_first=True, dtype=dtype).eval()
+    torch.nn.init.normal_(attention.in_proj_bias)
+    x = torch.randn(3, 14, 48, dtype=dtype)
+    operator = "aten::_transform_bias_rescale_qkv"
+    with torch.no_grad(), checknn.checking() as monitor:
+        attention(x, x, x)
+        assert_silent(monitor)
+        assert monitor.coverage().operators[operator].method == "recomputed"
+        fault = checknn.inject(monitor, "forward", 7, add=0.5, persistent=True, operator=operator)
+        with caught("forward", "persistent"), fault:
+            attention(x, x, x)

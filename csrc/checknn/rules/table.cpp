@@ -13,7 +13,7 @@ Rule layer_norm, layer_norm_gradients, batch_norm, batch_norm_gradients, group_n
 Rule max_pool, max_pool_gradient, average_pool, likelihood_loss, squared_loss;
 Rule copy, constant, concatenation, padding, lookup, index, embedding_bag, embedding_gradient;
 Rule integer_product, quantised_product, dynamic_product, weight_only_product, quantised_values;
-Rule integers, extreme, rearrangement, recurrent_layer, composed, foreign;
+Rule integers, extreme, rearrangement, recurrent_layer, split_heads, composed, foreign;
 }  // namespace rules
 
 Rule* rule_for(std::string_view family) {
@@ -58,6 +58,7 @@ Rule* rule_for(std::string_view family) {
         "_adaptive_avg_pool2d_backward"}},
       {likelihood_loss, {"nll_loss_forward", "nll_loss_backward"}},
       {squared_loss, {"mse_loss", "mse_loss_backward"}},
+      {split_heads, {"_transform_bias_rescale_qkv"}},
       {embedding_gradient, {"embedding_dense_backward"}},
       {quantised_product,
        {"quantized::linear", "quantized::linear_relu", "quantized::conv1d",
