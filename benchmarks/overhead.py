@@ -93,7 +93,7 @@ def peak_memory(work: str) -> Callable[[float], Result]:
 
 def rows() -> Iterator[Row]:
     cpp = str(HERE.parent / "build/dev/benchmarks/overhead")
-    yield Row("all-MiniLM-L6-v2, 32×128 tokens", timed(workloads.minilm))
+    yield Row("all-MiniLM-L6-v2, 32×128 tokens", timed(workloads.minilm, fewest=6))
     yield Row("ResNet-18, batch 8", timed(workloads.resnet18))
     yield Row("Llama, prefill of 512 tokens", timed(workloads.llama_prefill, fewest=6))
     yield Row("Llama, one token with a cache", timed(workloads.llama_token))

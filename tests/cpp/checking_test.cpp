@@ -16,8 +16,9 @@ using WholeRun = Seeded;
 
 torch::nn::Sequential plain_model() {
   torch::manual_seed(0);
-  return torch::nn::Sequential(torch::nn::Linear(16, 32), torch::nn::BatchNorm1d(32), torch::nn::Softplus(),
-          torch::nn::Dropout(0.2), torch::nn::Linear(32, 4));
+  return torch::nn::Sequential(torch::nn::Linear(16, 32), torch::nn::BatchNorm1d(32),
+                               torch::nn::Softplus(), torch::nn::Dropout(0.2),
+                               torch::nn::Linear(32, 4));
 }
 
 std::vector<torch::Tensor> seeded_results(torch::nn::Sequential& model) {
