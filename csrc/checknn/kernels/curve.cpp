@@ -4,6 +4,8 @@
 
 #include <array>
 #include <atomic>
+#include <cmath>
+#include <numbers>
 
 #include "checknn/kernels/matrices.h"
 #include "checknn/kernels/precision.h"
@@ -35,6 +37,57 @@ std::array<double, kTerms> asymptote(Curve::Function f, double edge) {
   return {f(edge), std::round((f(2 * edge) - f(edge)) / edge), 0, 0};
 }
 
+// The polynomial that meets f at the centre, and at Chebyshev's nodes within half a width of it.
+std::array<double, ShortTable::kPowers> interpolate(Curve::Function f, double centre,
+                                                    double width) {
+  constexpr int kCount = ShortTable::kPowers;
+  std::array<double, kCount> nodes{};
+  std::array<double, kCount> differences{f(centre)};
+  for (int i = 1; i < kCount; ++i) {  // Shifted a little, so that none is the centre again.
+    nodes.at(i) = width / 2 * std::cos(std::numbers::pi * (i - 0.45) / (kCount - 1));
+    differences.at(i) = f(centre + nodes.at(i));
+  }
+  for (int order = 1; order < kCount; ++order) {
+    for (int i = kCount - 1; i >= order; --i) {
+      differences.at(i) =
+          (differences.at(i) - differences.at(i - 1)) / (nodes.at(i) - nodes.at(i - order));
+    }
+  }
+  for (int node = kCount - 2; node >= 0; --node) {  // From Newton's form to powers.
+    for (int i = node; i < kCount - 1; ++i) {
+      differences.at(i) -= nodes.at(node) * differences.at(i + 1);
+    }
+  }
+  return differences;
+}
+
+// Its segments are the narrowest that reach to where the function has become its asymptotes.
+ShortTable short_table_of(Curve::Function f, double per_input) {
+  const auto line = [f](double x) {
+    const double edge = std::copysign(kTableReach, x);
+    const auto terms = asymptote(f, edge);
+    return std::array<double, ShortTable::kPowers>{terms[0] + terms[1] * (x - edge), terms[1]};
+  };
+  const auto is_straight = [&](double x) {
+    return std::abs(f(x) - line(x)[0]) <= kSeriesError / 3 * (1 + per_input * std::abs(x));
+  };
+  ShortTable table{.terms = {}, .width = 0.25};
+  constexpr double kInnerEdge = ShortTable::kLast - 0.5;
+  while (!is_straight(kInnerEdge * table.width) || !is_straight(-kInnerEdge * table.width)) {
+    table.width += 1.0F / 16;
+  }
+  for (int segment = -ShortTable::kLast; segment <= ShortTable::kLast; ++segment) {
+    const double centre = segment * double{table.width};
+    const auto terms =
+        std::abs(segment) == ShortTable::kLast ? line(centre) : interpolate(f, centre, table.width);
+    for (int power = 0; power < ShortTable::kPowers; ++power) {
+      table.terms[power][(segment + ShortTable::kSegments) % ShortTable::kSegments] =
+          static_cast<float>(terms.at(power));
+    }
+  }
+  return table;
+}
+
 // `tensor`, laid out in memory as `model` is.
 at::Tensor aligned_with(const at::Tensor& model, const at::Tensor& tensor) {
   if (!tensor.defined() || tensor.strides() == model.strides()) {
@@ -54,7 +107,9 @@ Curve::Curve(Function function, Scale scale, Shape shape)
         std::abs(segment) == kLast ? asymptote(function, centre) : taylor_terms(function, centre);
     table_.insert(table_.end(), terms.begin(), terms.end());
   }
-  if (shape == Shape::cubic) {
+  if (shape == Shape::table) {
+    short_table_ = short_table_of(function, scale.per_input);
+  } else if (shape == Shape::cubic) {
     std::ranges::copy(taylor_terms(function, 0), std::back_inserter(table_));
   }
   narrow_table_.assign(table_.begin(), table_.end());
@@ -101,7 +156,7 @@ unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor, const at:
       const int64_t count = std::min(stretch, end - first);
       flags |= simd().compare({start(inputs), factors.defined() ? start(factors) : nullptr,
                                start(results), dtype, count},
-                              shape_, table, allowed);
+                              shape_, {table, &short_table_}, allowed);
       if (hasher != nullptr) {  // Second, so that it is the slower loop that waits for memory.
         hasher->take(Bytes(start(results), count * size));
       }

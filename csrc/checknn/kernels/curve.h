@@ -42,6 +42,7 @@ class Curve {
   Shape shape_;
   std::vector<double> table_;
   std::vector<float> narrow_table_;
+  ShortTable short_table_{};
 };
 
 // The elementwise function of a float64 tensor, computed on the CPU and returned to its device.

@@ -5,6 +5,7 @@
 
 #include <cmath>
 
+#include "checknn/kernels/lanes.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/reference.h"
 
@@ -68,11 +69,11 @@ void Encoding::total_up() {
   with_accumulator(norms.scalar_type(), [&]<class T>(T) {
     const T* values = norms.const_data_ptr<T>();
     for (int64_t index = 0; index < groups * blocks; ++index) {
-      double total = 0;
-#pragma omp simd reduction(+ : total)
-      for (int64_t row = 0; row < rows; ++row) {
-        total += square(values[index * rows + row]);
-      }
+      Lanes<double> squares{};
+      by_lanes(rows, [&](int64_t row, int64_t lane) {
+        squares[lane] += square(values[index * rows + row]);
+      });
+      const double total = fold(squares);
       for (int64_t tap = 0; tap <= code.memory(); ++tap) {
         windows[index / blocks * parity_blocks + index % blocks + tap] += total;
       }

@@ -56,6 +56,22 @@ inline constexpr int kSegmentsPerUnit = 32;
 inline constexpr int kTableReach = 24;
 inline constexpr int kTerms = 4;
 
+// The same function in few enough segments to fit AVX-512's registers: a polynomial around each
+// multiple of `width` from −kLast to kLast, with segment s at s modulo kSegments.
+struct ShortTable {
+  static constexpr int kSegments = 32;
+  static constexpr int kLast = kSegments / 2 - 1;
+  static constexpr int kPowers = 8;
+
+  alignas(64) float terms[kPowers][kSegments];
+  float width;
+};
+
+struct Tables {
+  const void* cubics;  // In the accumulator's type.
+  const ShortTable* in_short;
+};
+
 // A cubic is a table of one segment, around zero, that holds everywhere.
 enum class Shape : uint8_t { table, cubic, rectifier, step };
 
@@ -102,7 +118,7 @@ struct Simd {
   void (*combine)(const Formula& formula, const void* x, const void* y, c10::ScalarType dtype,
                   int64_t count, void* out);
 
-  unsigned (*compare)(const Elements& elements, Shape shape, const void* table,
+  unsigned (*compare)(const Elements& elements, Shape shape, const Tables& tables,
                       const Margin& margin);
 
   // Adds to the digests of up to kPagesAtOnce pages the first `stripes` stripes of each. There is

@@ -12,10 +12,11 @@ namespace checknn::detail::CPU_CAPABILITY {
 namespace {
 
 #ifdef CHECKNN_HAS_AVX2
-using Words = uint64_t __attribute__((vector_size(32)));
+using Words = uint64_t __attribute__((vector_size(sizeof(Vec<float>))));
 
 C10_ALWAYS_INLINE Words product_of_halves(Words words) {
-  return Words(_mm256_mul_epu32(__m256i(words), __m256i(words >> 32)));
+  using Integers = decltype(CHECKNN_INTRINSIC(set1_epi32)(0));
+  return Words(CHECKNN_INTRINSIC(mul_epu32)(Integers(words), Integers(words >> 32)));
 }
 #else
 using Words = uint64_t __attribute__((vector_size(16)));
@@ -39,6 +40,9 @@ void digest_pages(const std::byte* data, int64_t stripes, const uint64_t* keys, 
   Words sums[kPages] = {};
   Words parities[kPages][kParts] = {};
   for (const uint64_t* end = keys + stripes * kStripeWords; keys < end;) {
+    // Near the end of these pages, the fetching moves on to the next ones.
+    const int64_t ahead = kBytesAhead + ((end - keys) * 8 <= kBytesAhead ? kPages - 1 : 0) * kPageBytes;
+    unrolled<kPages>([&](int64_t page) { prefetch(data + page * kPageBytes, ahead); });
     unrolled<kParts>([&](int64_t part) {
       const Words key = load_words(keys);
       unrolled<kPages>([&](int64_t page) {

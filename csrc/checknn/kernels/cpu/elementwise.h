@@ -9,7 +9,6 @@ namespace {
 
 // Places in the table are worked out this many at a time, ahead of the look-ups that wait for them.
 constexpr int64_t kBatch = 64;
-constexpr int64_t kBytesAhead = 2048;
 
 // Where each value of a batch lies: in the cubic at table[start], and how far from its centre.
 template <class T>
@@ -35,27 +34,21 @@ C10_ALWAYS_INLINE void find_places(const Stored* inputs, int64_t count, Places<T
 // more.
 template <class T, class Start>
 C10_ALWAYS_INLINE void look_up(const T* table, const Start* start, Vec<T> (&terms)[kTerms]) {
-#ifdef CHECKNN_HAS_AVX2
+#ifdef CPU_CAPABILITY_AVX2
   // One short load for each lane, and then a transposition within each group of four.
   if constexpr (std::is_same_v<T, float>) {
     Vec<float> rows[kTerms];
     unrolled<kTerms>([&](int64_t i) C10_ALWAYS_INLINE_ATTRIBUTE {
-      const __m256 low = _mm256_loadu2_m128(table + start[i + 4], table + start[i]);
-#ifdef CPU_CAPABILITY_AVX512
-      const __m256 high = _mm256_loadu2_m128(table + start[i + 12], table + start[i + 8]);
-      rows[i] = _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
-#else
-      rows[i] = low;
-#endif
+      rows[i] = _mm256_loadu2_m128(table + start[i + 4], table + start[i]);
     });
-    const Vec<float> low01 = CHECKNN_INTRINSIC(unpacklo_ps)(rows[0], rows[1]);
-    const Vec<float> low23 = CHECKNN_INTRINSIC(unpacklo_ps)(rows[2], rows[3]);
-    const Vec<float> high01 = CHECKNN_INTRINSIC(unpackhi_ps)(rows[0], rows[1]);
-    const Vec<float> high23 = CHECKNN_INTRINSIC(unpackhi_ps)(rows[2], rows[3]);
-    terms[0] = CHECKNN_INTRINSIC(shuffle_ps)(low01, low23, 0x44);
-    terms[1] = CHECKNN_INTRINSIC(shuffle_ps)(low01, low23, 0xee);
-    terms[2] = CHECKNN_INTRINSIC(shuffle_ps)(high01, high23, 0x44);
-    terms[3] = CHECKNN_INTRINSIC(shuffle_ps)(high01, high23, 0xee);
+    const Vec<float> low01 = _mm256_unpacklo_ps(rows[0], rows[1]);
+    const Vec<float> low23 = _mm256_unpacklo_ps(rows[2], rows[3]);
+    const Vec<float> high01 = _mm256_unpackhi_ps(rows[0], rows[1]);
+    const Vec<float> high23 = _mm256_unpackhi_ps(rows[2], rows[3]);
+    terms[0] = _mm256_shuffle_ps(low01, low23, 0x44);
+    terms[1] = _mm256_shuffle_ps(low01, low23, 0xee);
+    terms[2] = _mm256_shuffle_ps(high01, high23, 0x44);
+    terms[3] = _mm256_shuffle_ps(high01, high23, 0xee);
     return;
   }
 #endif
@@ -66,64 +59,118 @@ C10_ALWAYS_INLINE void look_up(const T* table, const Start* start, Vec<T> (&term
   }
 }
 
-// f(x), for the vector at `i` in the batch. It means nothing where x is not finite.
+// Gives f(x) for the vector at `i` in a batch. That means nothing where x is not finite.
 template <Shape kShape, class T>
-C10_ALWAYS_INLINE Vec<T> evaluate(const T* table, const Places<T>& places, int64_t i,
-                                  const Vec<T>& x) {
-  if constexpr (kShape == Shape::rectifier) {
-    return x & (x > Vec<T>(0));
-  } else if constexpr (kShape == Shape::step) {
-    return Vec<T>(1) & (x > Vec<T>(0));
-  } else {
-    Vec<T> terms[kTerms];
-    Vec<T> h = x;
+class Evaluator {
+ public:
+  explicit Evaluator(const Tables& tables) : table_(static_cast<const T*>(tables.cubics)) {}
+
+  template <class Stored>
+  C10_ALWAYS_INLINE void begin_batch(const Stored* inputs, int64_t count) {
     if constexpr (kShape == Shape::table) {
-      look_up(table + int64_t{kTerms} * kTableReach * kSegmentsPerUnit, places.start + i, terms);
-      h = Vec<T>::loadu(places.offset + i);
-    } else {
-      unrolled<kTerms>([&](int64_t power) { terms[power] = Vec<T>(table[power]); });
+      find_places(inputs, count, places_);
     }
-    const Vec<T> quadratic = at::vec::fmadd(terms[3], h, terms[2]);
-    return at::vec::fmadd(at::vec::fmadd(quadratic, h, terms[1]), h, terms[0]);
   }
-}
+
+  C10_ALWAYS_INLINE Vec<T> operator()(int64_t i, const Vec<T>& x) const {
+    if constexpr (kShape == Shape::rectifier) {
+      return at::vec::clamp_min(x, Vec<T>(0));
+    } else if constexpr (kShape == Shape::step) {
+      return Vec<T>(1) & (x > Vec<T>(0));
+    } else {
+      Vec<T> terms[kTerms];
+      Vec<T> h = x;
+      if constexpr (kShape == Shape::table) {
+        look_up(table_ + int64_t{kTerms} * kTableReach * kSegmentsPerUnit, places_.start + i, terms);
+        h = Vec<T>::loadu(places_.offset + i);
+      } else {
+        unrolled<kTerms>([&](int64_t power) { terms[power] = Vec<T>(table_[power]); });
+      }
+      const Vec<T> quadratic = at::vec::fmadd(terms[3], h, terms[2]);
+      return at::vec::fmadd(at::vec::fmadd(quadratic, h, terms[1]), h, terms[0]);
+    }
+  }
+
+ private:
+  const T* table_;
+  Places<T> places_;
+};
+
+#ifdef CPU_CAPABILITY_AVX512
+// Here a permutation picks each term from two registers, and nothing is looked up in memory.
+template <>
+class Evaluator<Shape::table, float> {
+ public:
+  explicit Evaluator(const Tables& tables)
+      : table_(*tables.in_short),
+        width_(table_.width),
+        per_unit_(1 / table_.width),
+        reach_(table_.width * ShortTable::kLast) {}
+
+  void begin_batch(const void* /*inputs*/, int64_t /*count*/) {}
+
+  C10_ALWAYS_INLINE Vec<float> operator()(int64_t /*i*/, const Vec<float>& x) const {
+    constexpr int kSmallerWithSignOfFirst = 2;
+    const Vec<float> rounder(0x1.8p23F);  // Leaves the nearest integer in the low bits.
+    const Vec<float> inside = _mm512_range_ps(x, reach_, kSmallerWithSignOfFirst);
+    const Vec<float> segment = at::vec::fmadd(inside, per_unit_, rounder);
+    const Vec<float> h = _mm512_fnmadd_ps(segment - rounder, width_, x);
+    const auto term = [&](int64_t power) C10_ALWAYS_INLINE_ATTRIBUTE -> Vec<float> {
+      const float* all = table_.terms[power];
+      return _mm512_permutex2var_ps(_mm512_load_ps(all), _mm512_castps_si512(segment),
+                                    _mm512_load_ps(all + Vec<float>::size()));
+    };
+    Vec<float> sum = term(ShortTable::kPowers - 1);
+    unrolled<ShortTable::kPowers - 1>([&](int64_t step) C10_ALWAYS_INLINE_ATTRIBUTE {
+      sum = at::vec::fmadd(sum, h, term(ShortTable::kPowers - 2 - step));
+    });
+    return sum;
+  }
+
+ private:
+  const ShortTable& table_;
+  Vec<float> width_;
+  Vec<float> per_unit_;
+  Vec<float> reach_;
+};
+#endif
 
 template <Shape kShape, bool kScaled, class Stored>
-C10_NOINLINE unsigned compare_as(const Elements& elements, const void* table,
+C10_NOINLINE unsigned compare_as(const Elements& elements, const Tables& tables,
                                  const Margin& margin) {
   using T = Accumulator<Stored>;
   const Vec<T> zero(0);
   const Vec<T> relative(static_cast<T>(margin.relative));
   const Vec<T> per_input(static_cast<T>(margin.per_input));
-  const Vec<T> absolute(static_cast<T>(margin.absolute));
+  const Vec<T> absolute(static_cast<T>(margin.absolute + (kScaled ? 0 : margin.floor)));
   const Vec<T> floor(static_cast<T>(margin.floor));
   Vec<T> any_beyond(0);
   Vec<T> poisons(0);
-  Places<T> places;
+  Evaluator<kShape, T> function(tables);
   for (int64_t first = 0; first < elements.count; first += kBatch) {
     const int64_t count = smaller(kBatch, elements.count - first);
     const auto* inputs = static_cast<const Stored*>(elements.x) + first;
     const auto* factors = kScaled ? static_cast<const Stored*>(elements.factor) + first : nullptr;
     const auto* results = static_cast<const Stored*>(elements.result) + first;
-    if constexpr (kShape == Shape::table) {
-      find_places(inputs, count, places);
-    }
+    function.begin_batch(inputs, count);
     const auto step = [&](int64_t i, const auto& read) C10_ALWAYS_INLINE_ATTRIBUTE {
       const Vec<T> x = read(inputs);
-      Vec<T> poison = x * zero;  // NaN unless the operands are finite.
-      Vec<T> expected = evaluate<kShape>(static_cast<const T*>(table), places, i, x);
-      Vec<T> allowed = at::vec::fmadd(per_input, x.abs(), kScaled ? absolute : absolute + floor);
+      Vec<T> factor = zero;
+      Vec<T> expected = function(i, x);
+      Vec<T> allowed = at::vec::fmadd(per_input, x.abs(), absolute);
       if constexpr (kScaled) {
-        const Vec<T> factor = read(factors);
-        poison = at::vec::fmadd(factor, zero, poison);
+        factor = read(factors);
         expected = expected * factor;
         allowed = at::vec::fmadd(allowed, factor.abs(), floor);
       }
       allowed = at::vec::fmadd(relative, expected.abs(), allowed);
       const Vec<T> error = read.only((read(results) - expected).abs());
-      const Vec<T> finite = poison == zero;
-      any_beyond = any_beyond | (finite ^ (finite & (error <= allowed)));
-      poisons = poisons + poison;
+      if (!is_all_below(error, allowed)) [[unlikely]] {
+        const Vec<T> poison = at::vec::fmadd(factor, zero, x * zero);  // NaN unless both are finite.
+        const Vec<T> finite = poison == zero;
+        any_beyond = any_beyond | (finite ^ (finite & (error <= allowed)));
+        poisons = poisons + poison;
+      }
     };
     for_each_vector<T>(count, step, [&](int64_t i) C10_ALWAYS_INLINE_ATTRIBUTE {
       prefetch(inputs + i, kBytesAhead);
@@ -138,18 +185,18 @@ C10_NOINLINE unsigned compare_as(const Elements& elements, const void* table,
 }
 
 // A rectifier never has a factor, and a step or a cubic always has one.
-unsigned compare(const Elements& elements, Shape shape, const void* table, const Margin& margin) {
+unsigned compare(const Elements& elements, Shape shape, const Tables& tables, const Margin& margin) {
   return with_type(elements.dtype, [&]<class Stored>(const Stored*) {
     switch (shape) {
       case Shape::rectifier:
-        return compare_as<Shape::rectifier, false, Stored>(elements, table, margin);
+        return compare_as<Shape::rectifier, false, Stored>(elements, tables, margin);
       case Shape::step:
-        return compare_as<Shape::step, true, Stored>(elements, table, margin);
+        return compare_as<Shape::step, true, Stored>(elements, tables, margin);
       case Shape::cubic:
-        return compare_as<Shape::cubic, true, Stored>(elements, table, margin);
+        return compare_as<Shape::cubic, true, Stored>(elements, tables, margin);
       default:
-        return elements.factor ? compare_as<Shape::table, true, Stored>(elements, table, margin)
-                               : compare_as<Shape::table, false, Stored>(elements, table, margin);
+        return elements.factor ? compare_as<Shape::table, true, Stored>(elements, tables, margin)
+                               : compare_as<Shape::table, false, Stored>(elements, tables, margin);
     }
   });
 }

@@ -41,6 +41,8 @@ C10_ALWAYS_INLINE void unrolled(const Body& body) {
   }(std::make_integer_sequence<int64_t, kCount>());
 }
 
+constexpr int64_t kBytesAhead = 2048;
+
 // Asks for memory that will be read soon. The hardware's own prefetching stops at every 4 KiB.
 C10_ALWAYS_INLINE void prefetch(const void* data, int64_t bytes_ahead) {
   __builtin_prefetch(static_cast<const char*>(data) + bytes_ahead, /*rw=*/0, /*locality=*/2);
@@ -92,11 +94,11 @@ C10_ALWAYS_INLINE Vec<Accumulator<Stored>> widen(const Stored* data, int64_t cou
 // Keeps the compiler from leaving a vector in memory, to load it for each instruction that uses it.
 template <class Vector>
 C10_ALWAYS_INLINE Vector in_register(Vector vector) {
-#ifdef CPU_CAPABILITY_AVX2
+#ifdef CHECKNN_HAS_AVX2
   if constexpr (std::is_same_v<Vector, Vec<float>>) {
-    return in_register(static_cast<__m256>(vector));
+    return in_register(static_cast<decltype(CHECKNN_INTRINSIC(setzero_ps)())>(vector));
   } else if constexpr (!std::is_class_v<Vector>) {
-    asm("" : "+x"(vector));
+    asm("" : "+v"(vector));
   }
 #endif
   return vector;
@@ -152,6 +154,19 @@ C10_ALWAYS_INLINE void for_each_vector(int64_t count, const Body& body) {
   for_each_vector<T>(count, body, [](int64_t /*position*/) {});
 }
 
+// False if either has a NaN.
+template <class T>
+C10_ALWAYS_INLINE bool is_all_below(const Vec<T>& a, const Vec<T>& b) {
+  if constexpr (std::is_same_v<T, float>) {
+#ifdef CPU_CAPABILITY_AVX512
+    return _mm512_cmp_ps_mask(a, b, _CMP_NLT_UQ) == 0;
+#elif defined(CPU_CAPABILITY_AVX2)
+    return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_NLT_UQ)) == 0;
+#endif
+  }
+  return a.lt(b).zero_mask() == 0;
+}
+
 template <class T>
 C10_ALWAYS_INLINE T sum_of_lanes(const Vec<T>& vector) {
 #ifdef CHECKNN_HAS_AVX2
@@ -174,9 +189,14 @@ C10_ALWAYS_INLINE T sum_of_lanes(const Vec<T>& vector) {
 template <class T>
 C10_ALWAYS_INLINE void add_sums_of_lanes(const Vec<T>& a, const Vec<T>& b, double* out,
                                          int64_t gap) {
-#ifdef CPU_CAPABILITY_AVX2
+#ifdef CHECKNN_HAS_AVX2
   if constexpr (std::is_same_v<T, float>) {
-    const __m256 pairs = _mm256_unpacklo_ps(a, b) + _mm256_unpackhi_ps(a, b);
+    const auto all = CHECKNN_INTRINSIC(unpacklo_ps)(a, b) + CHECKNN_INTRINSIC(unpackhi_ps)(a, b);
+#ifdef CPU_CAPABILITY_AVX512
+    const __m256 pairs = _mm512_castps512_ps256(all) + _mm512_extractf32x8_ps(all, 1);
+#else
+    const __m256 pairs = all;
+#endif
     const __m128 half = _mm256_castps256_ps128(pairs) + _mm256_extractf128_ps(pairs, 1);
     const __m128d sums = _mm_cvtps_pd(half + _mm_movehl_ps(half, half));
     out[0] += sums[0];
