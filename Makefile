@@ -2,6 +2,8 @@
 
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
+LATEST_TORCH ?= torch==2.14.1
+DEVICE ?= simulated
 JOBS ?= $(shell nproc)
 DEMO_ARGS = $(if $(DATA),--data $(DATA))
 
@@ -12,7 +14,8 @@ CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '
 export PYTHONPATH := $(CURDIR)/python:$(CURDIR)/examples
 
 .PHONY: demo test lint format build packages bench paper campaign soak sensitivity minilm \
-	operators detection repeating sanitize test-install clean
+	operators detection repeating projection sanitize test-device test-arm test-latest test-install \
+	clean
 
 demo: build  ## Train on Fashion-MNIST in C++ and Python, catch faults, and survive 1,000 more.
 	cmake --build build/dev -j $(JOBS) --target train
@@ -24,6 +27,19 @@ test: build .venv/test.stamp  ## Run GoogleTest and pytest.
 	cmake --build build/dev -j $(JOBS) --target checknn_tests
 	build/dev/tests/cpp/checknn_tests --gtest_brief=1
 	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n $(JOBS)
+	$(MAKE) test-device
+
+test-device: build .venv/test.stamp  ## Run the suites for devices. DEVICE=cuda for a GPU.
+	cmake --build build/dev -j $(JOBS) --target simulated_device
+	$(BIN)/python -m pytest --device $(DEVICE)
+
+test-arm: .venv/torch.stamp  ## Cross-compile for aarch64, and run the C++ tests under emulation.
+	TORCH="$(TORCH)" JOBS=$(JOBS) scripts/test-arm.sh $(ARGS)
+
+test-latest:  ## Run all the tests on the current PyTorch, in a copy of the tree.
+	mkdir -p build/latest
+	git ls-files -z --cached --others --exclude-standard | xargs -0 cp --parents --update -t build/latest
+	$(MAKE) -C build/latest test TORCH="$(LATEST_TORCH)"
 
 lint: packages .venv/lint.stamp .venv/test.stamp  ## Run clang-format, ruff, mypy and clang-tidy.
 	$(BIN)/clang-format --dry-run --Werror $(CPP_FILES)
@@ -47,6 +63,10 @@ build: packages .venv/torch.stamp  ## Build the library and the extension into p
 bench: build .venv/test.stamp .venv/bench.stamp  ## Time checked against unchecked work.
 	cmake --build build/dev -j $(JOBS) --target overhead
 	$(BIN)/python benchmarks/overhead.py $(ARGS)
+
+projection: build .venv/test.stamp  ## Project the cost on a GPU, from the simulated device's log.
+	cmake --build build/dev -j $(JOBS) --target simulated_device
+	$(BIN)/python benchmarks/projection.py
 
 paper: build .venv/test.stamp  ## Rerun the paper's experiments. ARGS="--passes 10000000" for its count.
 	$(BIN)/python benchmarks/paper.py $(ARGS)

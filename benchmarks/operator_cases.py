@@ -26,7 +26,7 @@ class Case:
 
 
 def run_case(
-    case: Case, dtype: torch.dtype, data: Callable[[Shape], Tensor] | None = None
+    case: Case, dtype: torch.dtype, data: Callable[[Shape], Tensor] | None = None, device: torch.device | str = "cpu"
 ) -> list[Any]:
     """The output and the gradients, on the same normal data each time unless ``data`` is given."""
     generator = torch.Generator().manual_seed(0)
@@ -34,7 +34,7 @@ def run_case(
     def make(shape: Shape) -> Tensor:
         with checknn._C.Hidden():  # The only operators that are checked are the case's own.
             return (data(shape) if data and shape else torch.randn(shape, generator=generator)).to(
-                dtype
+                device, dtype
             )
 
     operands = [make(shape).requires_grad_() for shape in case.shapes]

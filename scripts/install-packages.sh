@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that development needs, if any are missing.
+# Installs the Debian packages that development needs, and any others that are named, if missing.
 set -euo pipefail
 
-packages=(g++ cmake ninja-build libgtest-dev zlib1g-dev dataset-fashion-mnist)
+packages=(g++ cmake ninja-build libgtest-dev zlib1g-dev dataset-fashion-mnist "$@")
 if [[ $(command -v "${PYTHON:-python3}") == /usr/bin/* ]]; then
   packages+=(python3-dev python3-venv)
 fi

@@ -35,6 +35,7 @@ PYBIND11_MODULE(_C, module) {
   bind_models(module);
   bind_fleet(module);
   module.def("set_environment", set_environment);
+  module.def("is_portable_selected", checknn::detail::is_portable_selected);
   module.def("available_kernels", checknn::detail::available_kernels);
   module.def("select_kernels", checknn::detail::select_kernels);
 }

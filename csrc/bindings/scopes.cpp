@@ -1,8 +1,10 @@
 // Opening scopes from Python: around a module's call, and for a block.
 
+#include <c10/util/ScopeExit.h>
 #include <torch/csrc/autograd/python_variable.h>
 
 #include "bindings.h"
+#include "checknn/device/docket.h"
 #include "checknn/dispatch/compiled.h"
 #include "checknn/dispatch/tap.h"
 #include "checknn/monitor/profile.h"
@@ -90,8 +92,20 @@ PyObject* call(PyObject* capsule, PyObject* const* given, Py_ssize_t count, PyOb
   }
   Frame frame = detail::frame_for_module(caller.guard, caller.always_checks);
   frame.is_module = !caller.catch_up.is_none() || is_inside_module;
-  const Opened opened(std::move(frame));
-  return PyObject_Vectorcall(given[1], given + 2, count - 2, keywords);
+  thread_local int depth = 0;
+  auto result = [&] {
+    const Opened opened(std::move(frame));
+    ++depth;
+    const auto leave = c10::make_scope_exit([] { --depth; });
+    return py::reinterpret_steal<py::object>(
+        PyObject_Vectorcall(given[1], given + 2, count - 2, keywords));
+  }();
+  // A backward pass that runs a module again hears of it at its own end.
+  if (result && depth == 0 && detail::has_cases() && !torch::autograd::get_current_node()) {
+    const py::gil_scoped_release without_gil;
+    detail::hear();
+  }
+  return result.release().ptr();
   END_HANDLE_TH_ERRORS
 }
 
@@ -111,6 +125,9 @@ void bind_scopes(py::module_& module) {
   module.attr("BLOCK_NAME") = detail::kBlockName;
   module.def("install_tap", detail::install_tap, WithoutGil());
   module.def("bind_call", bind_call);
+  module.def("synchronize", [] { detail::hear(); }, WithoutGil());
+  module.def("set_most_kept_bytes",
+             [](int64_t bytes) { return detail::most_kept_bytes().exchange(bytes); });
   py::enum_<detail::StepPlan>(module, "StepPlan")
       .value("by_parity", detail::StepPlan::by_parity)
       .value("by_operators", detail::StepPlan::by_operators)

@@ -9,7 +9,7 @@ from . import _build  # noqa: F401  # First: it explains a mismatch before the l
 
 # isort: split
 
-from . import faults
+from . import _C, faults
 from ._C import Code, Monitor, Report, Stats
 from ._campaigns.inject import Injection, inject
 from ._campaigns.rates import Rate, Tally
@@ -23,9 +23,11 @@ from ._layers.products import Conv1d, Conv2d, Linear, MatMul, matmul
 from ._models.checking import checking
 from ._models.coverage import Coverage, ModuleCoverage, OperatorCoverage, coverage
 from ._models.profile import OperatorTime, profile
-from ._models.protect import protect, refresh, scrub, seal, unprotect, unseal
+from ._models.protect import protect, refresh, scrub, seal, synchronize, unprotect, unseal
 
 __version__ = "0.1.0"
+
+_C.is_portable_selected()  # Refuses a wrong CHECKNN_KERNELS now, rather than at the first check.
 
 __all__ = [
     "GELU",
@@ -67,6 +69,7 @@ __all__ = [
     "refresh",
     "scrub",
     "seal",
+    "synchronize",
     "unprotect",
     "unseal",
     "verify",

@@ -2,6 +2,33 @@ import pytest
 import torch
 
 import checknn
+import simulated
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        default="cpu",
+        help="run only the suites in tests/python/devices, on this device: cuda, mps, simulated...",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "simulated":
+        simulated.load()
+
+
+def pytest_ignore_collect(collection_path, config):
+    is_on_cpu = config.getoption("device") == "cpu"
+    if collection_path.name == "test_simulated.py":
+        return config.getoption("device") != "simulated"
+    is_general = collection_path.is_file() and collection_path.parent.name != "devices"
+    return (is_general and not is_on_cpu) or None
+
+
+@pytest.fixture(scope="session")
+def device(pytestconfig):
+    return torch.empty(0, device=pytestconfig.getoption("device")).device
 
 
 @pytest.fixture(autouse=True)

@@ -48,8 +48,8 @@ at::Tensor route(const Site& site, const SharedOperation& operation, const Opera
   if (are_plain(operands) && operation->accepts(*site.guard, operands)) {
     return apply_directly(site, operation, operands, stored ? site.slots() : Slots{});
   }
-  const Scope scope(frame_for_operators(site, *operation));
-  return operation->forward(operands);
+  return run_by_operators(site, *operation, operands, stored ? site.slots() : Slots{},
+                          [&] { return operation->forward(operands); });
 }
 
 // PyTorch's own node has saved the tensor, so we verify it just before that node runs.
@@ -126,6 +126,7 @@ at::Tensor apply_in_place(const Site& site, const SharedOperation& operation,
     const Scope scope(skipped ? *skipped : frame_for_operators(site, *operation));
     definition->in_place(output);
   }
+  end_outermost_call();
   auto snapshot = is_watched ? hand_over(guard, output) : nullptr;
   if (!skipped && output.requires_grad() && at::GradMode::is_enabled()) {
     if (snapshot && definition->saves_output) {

@@ -8,6 +8,7 @@
 #include <torch/csrc/autograd/variable.h>
 
 #include "checknn/monitor/profile.h"
+#include "checknn/device/docket.h"
 
 namespace checknn::detail {
 namespace {
@@ -104,7 +105,7 @@ bool is_traced() {
 }
 
 bool is_plain(const at::Tensor& tensor) {
-  return is_checkable(tensor) && !has_tangent(tensor) &&
+  return is_checkable(tensor) && !is_remote(tensor) && !has_tangent(tensor) &&
          !c10::impl::tls_is_dispatch_key_included(DispatchKey::FuncTorchDynamicLayerFrontMode);
 }
 
@@ -120,6 +121,26 @@ Frame frame_for_operators(const Site& site, const Operation& operation, Stage st
           .stage = stage,
           .has_weights = multiplies && site.has_weights(),
           .outlasts = true};
+}
+
+at::Tensor run_by_operators(const Site& site, const Operation& operation, const Operands& operands,
+                            Slots slots, c10::function_ref<at::Tensor()> run) {
+  if (is_remote(operands.weight) && is_readable(operands.weight)) {
+    // The tap finds a weight once we follow it.
+    const Weights weights({}, *site.guard, slots, operands.weight, operands.bias);
+    for (const Weights::Member& member : {weights.weight(), weights.bias()}) {
+      if (member.stored != nullptr && is_readable(member.whole) &&
+          !member.stored->is_current(member.whole)) {
+        file({site.guard->shared_from_this(), member.stored, member.whole});
+      }
+    }
+  }
+  at::Tensor output = [&] {
+    const Scope scope(frame_for_operators(site, operation));
+    return run();
+  }();
+  end_outermost_call();
+  return output;
 }
 
 at::Tensor compute(const Operation& operation, const Operands& operands) {

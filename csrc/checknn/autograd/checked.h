@@ -40,6 +40,10 @@ bool are_plain(const Operands& operands);
 Frame frame_for_operators(const Site& site, const Operation& operation,
                           Stage stage = Stage::forward);
 
+// Calls `run` in that frame.
+at::Tensor run_by_operators(const Site& site, const Operation& operation, const Operands& operands,
+                            Slots slots, c10::function_ref<at::Tensor()> run);
+
 // Computes the output below autograd.
 at::Tensor compute(const Operation& operation, const Operands& operands);
 

@@ -4,6 +4,7 @@
 #include <ATen/ExpandUtils.h>
 
 #include "checknn/autograd/apply.h"
+#include "checknn/autograd/choice.h"
 
 namespace checknn::detail {
 namespace {
@@ -42,17 +43,15 @@ at::Tensor matmul(const Site& site, const at::Tensor& left, const at::Tensor& ri
   if (right.dim() == 2) {
     return apply(site, linear_operation(/*bias_apart=*/true), {left, right.t()});
   }
-  // An operand that needs a gradient is not broadcast, if that can be helped.
-  if (left.dim() == 2 && left.requires_grad()) {
-    return apply(site, linear_operation(/*bias_apart=*/true), {right.mT(), left}).mT().contiguous();
-  }
-  if (left.dim() == 3 && right.dim() == 3 && left.sym_size(0) != right.sym_size(0)) {
-    if (left.sym_size(0) == 1 && left.requires_grad()) {
-      return matmul(site, left.squeeze(0), right);
+  // An operand that is one matrix may be multiplied as such, rather than broadcast.
+  const bool is_left_lone = left.dim() == 2 || (left.dim() == 3 && left.sym_size(0) == 1);
+  const bool is_right_lone = right.dim() == 3 && right.sym_size(0) == 1;
+  if ((is_left_lone || is_right_lone) && chosen_by_matmul(left, right) == Chosen::mm) {
+    if (left.dim() == 2) {
+      return apply(site, linear_operation(/*bias_apart=*/true), {right.mT(), left}).mT().contiguous();
     }
-    if (right.sym_size(0) == 1 && right.requires_grad()) {
-      return matmul(site, left, right.squeeze(0));
-    }
+    return is_left_lone ? matmul(site, left.squeeze(0), right)
+                        : matmul(site, left, right.squeeze(0));
   }
   return batched_product(site, left, right);
 }

@@ -16,8 +16,12 @@ at::Tensor duplicated(Guard& guard, const std::function<at::Tensor(const at::Ten
   }
   Frame frame{.guard = guard.shared_from_this(), .outlasts = true};
   if (const auto skipped = frame_if_skipped(guard); skipped || !is_plain(input)) {
-    const Scope scope(skipped.value_or(frame));
-    return function(input);
+    at::Tensor output = [&] {
+      const Scope scope(skipped.value_or(frame));
+      return function(input);
+    }();
+    end_outermost_call();
+    return output;
   }
   frame.reach = Reach::vouched;
   frame.vouched_by = CheckMethod::rerun;

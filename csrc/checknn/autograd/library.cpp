@@ -59,8 +59,8 @@ at::Tensor forward_kernel(const at::Tensor& input, MaybeTensor weight, MaybeTens
   const auto operation = make_operation(name, arguments);
   const Operands operands = operands_of(input, weight, bias);
   if (!are_plain(operands) || !operation->accepts(*guard, operands)) {
-    const Scope scope(frame_for_operators(site, *operation));
-    return compute(*operation, operands);
+    return run_by_operators(site, *operation, operands, site.slots_if_parameter(operands.weight),
+                            [&] { return compute(*operation, operands); });
   }
   Weights weights(operation->forward_operator(operands), *guard,
                   site.slots_if_parameter(operands.weight), operands.weight, operands.bias);

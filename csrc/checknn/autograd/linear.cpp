@@ -6,6 +6,7 @@
 
 #include "checknn/autograd/operation.h"
 #include "checknn/rules/parity.h"
+#include "checknn/autograd/choice.h"
 
 namespace checknn::detail {
 namespace {
@@ -45,13 +46,14 @@ bool is_row_major(const at::Tensor& matrix) {
   return matrix.sym_stride(1) == 1 && matrix.sym_stride(0) == matrix.sym_size(1);
 }
 
-bool folds_without_copy(const at::Tensor& tensor) {
-  for (int64_t axis = 0; axis + 2 < tensor.dim(); ++axis) {
+// Whether its strides are those of a new tensor, even along dimensions of one.
+bool is_packed(const at::Tensor& tensor) {
+  for (int64_t axis = 0; axis + 1 < tensor.dim(); ++axis) {
     if (tensor.sym_stride(axis) != tensor.sym_stride(axis + 1) * tensor.sym_size(axis + 1)) {
       return false;
     }
   }
-  return true;
+  return tensor.sym_stride(-1) == 1;
 }
 
 class Linear final : public Operation {
@@ -76,7 +78,7 @@ class Linear final : public Operation {
 
   std::string_view forward_operator(const Operands& operands) const override {
     const bool folds_bias = operands.bias.defined() && !bias_apart_ &&
-                            (operands.input.dim() == 2 || flattens(operands.input));
+                            (operands.input.dim() == 2 || operands.input.is_contiguous());
     return folds_bias ? "aten::addmm" : "aten::mm";
   }
   std::string_view backward_operator(Operand of) const override {
@@ -84,7 +86,7 @@ class Linear final : public Operation {
   }
 
   bool consults_autograd(const Operands& operands) const override {
-    return operands.input.dim() > 2 && !flattens(operands.input);
+    return operands.input.dim() > 2 && (bias_apart_ || !is_packed(operands.input));
   }
 
   at::Tensor forward(const Operands& operands) const override {
@@ -110,10 +112,11 @@ class Linear final : public Operation {
   Operands backward(const at::Tensor& grad, const Operands& saved, Mask mask) const override {
     const auto& [input, weight, bias] = saved;
     const at::Tensor delta = grad.dim() == 2 ? grad : grad.reshape_symint(folded_sizes(grad, 1));
+    const Chosen product = chosen_for(input, weight, mask[kWeight] || weight.requires_grad());
     Operands gradients;
     if (mask[kInput]) {
       at::Tensor sigma;
-      if (mask[kWeight] || weight.requires_grad() || flattens(input) || folds_without_copy(input)) {
+      if (product != Chosen::bmm) {
         sigma = is_column_major(input) ? weight.t().mm(delta.t()).t() : delta.mm(weight);
       } else {
         const auto batches = grad.reshape_symint(folded_sizes(grad, 2));
@@ -126,7 +129,7 @@ class Linear final : public Operation {
       gradients.weight = is_row_major(weight) ? delta.t().mm(rows) : rows.t().mm(delta).t();
     }
     if (mask[kBias]) {
-      const at::Tensor& terms = input.dim() <= 2 || flattens(input) ? delta : grad;
+      const at::Tensor& terms = input.dim() <= 2 || product == Chosen::addmm ? delta : grad;
       at::DimVector leading(terms.dim() - 1);
       std::iota(leading.begin(), leading.end(), 0);
       gradients.bias = terms.sum(leading);
@@ -167,8 +170,13 @@ class Linear final : public Operation {
   }
 
  private:
-  // Whether the input goes to addmm as one matrix, rather than to matmul.
-  bool flattens(const at::Tensor& input) const { return !bias_apart_ && input.is_contiguous(); }
+  // A matrix, or a packed batch of them, leaves PyTorch no choice.
+  Chosen chosen_for(const at::Tensor& input, const at::Tensor& weight, bool is_trained) const {
+    if (input.dim() <= 2 || is_packed(input)) {
+      return bias_apart_ ? Chosen::mm : Chosen::addmm;
+    }
+    return chosen_by_linear(input, weight, is_trained, !bias_apart_).value_or(Chosen::mm);
+  }
 
   bool bias_apart_;
 };

@@ -60,7 +60,7 @@ void CheckedBackward::save_operands(const Operands& operands, bool plain,
     }
     if (which == kInput && of_input) {
       saved.snapshot = of_input;
-    } else if (tensor.is_cpu() && !saved.variable.has_hooks()) {
+    } else if (!saved.variable.has_hooks()) {
       const Unobserved unobserved;
       auto snapshot = std::make_shared<Snapshot>();
       snapshot->take(tensor);
@@ -74,7 +74,7 @@ void CheckedBackward::save_operands(const Operands& operands, bool plain,
   for (auto [slot, parameter, entry] : {std::tuple(slots.weight, &operands.weight, &ledger_.weight),
                                         std::tuple(slots.bias, &operands.bias, &ledger_.bias)}) {
     if (slot != nullptr && parameter->defined() && parameter->is_leaf() &&
-        parameter->requires_grad() && parameter->is_cpu() && slot->value.is_attended()) {
+        parameter->requires_grad() && slot->value.is_attended()) {
       watch_gradient(*parameter, *slot);
       *entry = *parameter;
     }

@@ -5,6 +5,7 @@
 #include "checknn/dispatch/history.h"
 #include "checknn/dispatch/tap.h"
 #include "checknn/memory/registry.h"
+#include "checknn/device/docket.h"
 
 namespace checknn::detail {
 namespace {
@@ -125,6 +126,12 @@ std::optional<Frame> Scope::current() {
   }
   frame->stage = Stage::backward;
   return frame;
+}
+
+void end_outermost_call() {
+  if (has_cases() && open_scopes.empty() && !torch::autograd::get_current_node()) {
+    hear();
+  }
 }
 
 std::optional<Frame> frame_if_skipped(Guard& guard) {

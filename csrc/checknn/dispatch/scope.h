@@ -60,6 +60,9 @@ class Scope {
   uint64_t number_;
 };
 
+// After a call that no scope or backward pass surrounds: hears the verdicts on its work on a device.
+void end_outermost_call();
+
 // The frame for a call of a module that has this guard.
 Frame frame_for_module(std::shared_ptr<Guard> guard, bool always_checks);
 Frame frame_for_block(std::shared_ptr<Guard> guard);

@@ -8,6 +8,7 @@
 #include "checknn/monitor/profile.h"
 #include "checknn/rules/composed.h"
 #include "checknn/rules/rerun.h"
+#include "checknn/device/docket.h"
 
 namespace checknn::detail {
 namespace {
@@ -94,7 +95,7 @@ void run_in(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, St
     is_composed(op) ? call.run_open() : call.run();
   }
   note_for_composed(call);
-  if (is_composed(op)) {
+  if (is_composed(op) && !(checks && call.remote_device())) {
     return;
   }
   count(frame, call.guard(), op, method, call.arguments(), call.results());
@@ -107,6 +108,17 @@ void run_in(const Frame& frame, const Operator& op, c10::DispatchKeySet keys, St
                       .sample = frame.sample,
                       .has_weights = has_weights && !is_backward,
                       .outlasts = frame.outlasts});
+  }
+}
+
+// No weight leaves a device, for a checkpoint say, while the verdict on its update is still due.
+void prepare_docket(const Operator& op, Arguments arguments, c10::ArrayRef<Write> writes) {
+  if (op.name == "aten::copy_" && arguments[0].toTensor().is_cpu() && arguments[1].isTensor() &&
+      !arguments[1].toTensor().is_cpu() && may_be_held(arguments[1].toTensor())) {
+    hear();
+  }
+  for (const Write& write : writes) {
+    keep_from(write.target);
   }
 }
 
@@ -131,14 +143,16 @@ class Tap final : public c10::OperatorKernel {
   void intercept(c10::DispatchKeySet keys, Stack& stack) const {
     const Timed timed(op_.name, &OperatorTime::checking);
     auto writes = op_.writes(op_.arguments_on(stack));
-    const auto others = std::ranges::remove_if(writes, [](const Write& w) { return !announce(w); });
-    writes.erase(others.begin(), others.end());
+    const auto others = std::ranges::partition(writes, announce);
     // Another thread may need the interpreter while it holds one of our locks.
     const auto relock =
         c10::make_scope_exit([state = environment().unlock()] { environment().relock(state); });
 
+    if (has_cases()) {
+      prepare_docket(op_, op_.arguments_on(stack), writes);
+    }
     Edits edits;
-    for (const Write& write : writes) {
+    for (const Write& write : std::span(writes.begin(), others.begin())) {
       edits.open(write, op_.name);
     }
     const std::optional<Frame> frame = Scope::current();

@@ -10,6 +10,7 @@
 #include "checknn/kernels/matrices.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/reference.h"
+#include "checknn/kernels/remote.h"
 
 namespace checknn::detail {
 namespace {
@@ -132,8 +133,14 @@ Margin Curve::margin(c10::ScalarType dtype) const {
 at::Tensor Curve::exact(const at::Tensor& x) const { return map_values(function_, x); }
 
 at::Tensor Curve::series(const at::Tensor& x) const {
-  return shape_ == Shape::table ? reference::evaluate(at::tensor(table_, at::kDouble), x)
-                                : exact(x);
+  if (shape_ == Shape::rectifier || shape_ == Shape::step) {
+    return shape_ == Shape::step ? x.gt(0).to(x.scalar_type()) : x * x.gt(0);
+  }
+  if (shape_ == Shape::cubic) {
+    return (x * table_[3]).add_(table_[2]).mul_(x).add_(table_[1]).mul_(x).add_(table_[0]);
+  }
+  const auto make = [&] { return at::tensor(table_, at::kDouble); };
+  return reference::evaluate(constant_on(x.options(), c10::str("curve ", this), make), x);
 }
 
 unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor, const at::Tensor& result,
@@ -166,12 +173,12 @@ unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor, const at:
 }
 
 at::Tensor map_values(Curve::Function function, const at::Tensor& x) {
-  const at::Tensor values = x.cpu().clone(at::MemoryFormat::Contiguous);
+  const at::Tensor values = x.clone(at::MemoryFormat::Contiguous);
   auto* data = values.mutable_data_ptr<double>();
   share_out(0, values.numel(), kGrain / 16, [&](int64_t begin, int64_t end) {
     std::transform(data + begin, data + end, data + begin, function);
   });
-  return values.to(x.device());
+  return values;
 }
 
 }  // namespace checknn::detail

@@ -27,8 +27,9 @@ class Curve {
   // The error that a sound kernel for `dtype` stays within.
   Margin margin(c10::ScalarType dtype) const;
 
-  // Both take finite float64 values.
+  // For finite float64 values.
   at::Tensor exact(const at::Tensor& x) const;
+  // For finite float32 or float64 values, on any device.
   at::Tensor series(const at::Tensor& x) const;
 
   // Compares result with factor·series(x) in one pass on the CPU, and returns the flags of
@@ -45,7 +46,7 @@ class Curve {
   ShortTable short_table_{};
 };
 
-// The elementwise function of a float64 tensor, computed on the CPU and returned to its device.
+// The elementwise function of a float64 tensor on the CPU.
 at::Tensor map_values(Curve::Function function, const at::Tensor& x);
 
 }  // namespace checknn::detail

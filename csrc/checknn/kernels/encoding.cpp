@@ -8,6 +8,7 @@
 #include "checknn/kernels/lanes.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/reference.h"
+#include "checknn/kernels/remote.h"
 
 namespace checknn::detail {
 namespace {
@@ -33,7 +34,28 @@ Encoding encode_tiles(const Matrices& shape, const Code& code, const Read& read)
   return encoding;
 }
 
+Encoding encode_remotely(const at::Tensor& rows, const Code& code) {
+  const auto dtype = accumulator_of(rows.scalar_type());
+  const int64_t columns = rows.size(-1);
+  const at::Tensor gamma = constant_on(rows.options().dtype(dtype), c10::str(code.str(), columns),
+                                       [&] { return code.matrix(columns).t(); });
+  const at::Tensor magnitudes = at::linalg_vector_norm(rows, 1, -1, /*keepdim=*/true, dtype);
+  return {code, columns, times(rows, gamma).mT(), magnitudes.mT() / std::sqrt(columns)};
+}
+
 }  // namespace
+
+Encoding::Encoding(const Code& code, int64_t columns, at::Tensor parity, at::Tensor norms)
+    : code(code),
+      columns(columns),
+      parity(std::move(parity)),
+      norms(std::move(norms)),
+      is_from_device(true) {}
+
+Encoding Encoding::rows_on_host(int64_t first, int64_t count) const {
+  const auto part = [&](const at::Tensor& t) { return t.narrow(2, first, count).cpu().contiguous(); };
+  return {code, columns, part(parity), part(norms)};
+}
 
 Encoding::Encoding(const Matrices& matrices, const Code& code)
     : code(code),
@@ -98,8 +120,8 @@ std::vector<std::span<std::byte>> Encoding::memory() {
 }
 
 Encoding encode(const Matrices& matrices, const Code& code, Hasher* hasher) {
-  if (uses_reference(matrices.device())) {
-    return reference::encode(matrices, code);
+  if (is_remote(matrices.device())) {
+    return encode_remotely(matrices.tensor()[0], code);
   }
   return encode_tiles(matrices, code, [&](const Tiling::Tile& tile) {
     if (hasher != nullptr) {
@@ -110,7 +132,7 @@ Encoding encode(const Matrices& matrices, const Code& code, Hasher* hasher) {
 }
 
 Encoding encode(const Formula& formula, const Matrices& x, const Matrices& y, const Code& code) {
-  if (uses_reference(x.device()) || !x.has_contiguous_rows() || !y.has_contiguous_rows()) {
+  if (is_remote(x.device()) || !x.has_contiguous_rows() || !y.has_contiguous_rows()) {
     return encode(Matrices::of(reference::combine(formula, x.tensor(), y.tensor())), code);
   }
   const auto dtype = accumulator_of(x.dtype());

@@ -11,9 +11,14 @@
 
 namespace checknn::detail {
 
-// XΓᵀ for each of a group of matrices X, with the norms that bound its rounding. Always on the CPU.
+// XΓᵀ for each of a group of matrices X, with the norms that bound its rounding.
 struct Encoding {
   Encoding(const Matrices& matrices, const Code& code);
+  // One that was made on a device.
+  Encoding(const Code& code, int64_t columns, at::Tensor parity, at::Tensor norms);
+
+  // Some rows of such a one.
+  Encoding rows_on_host(int64_t first, int64_t count) const;
 
   // Fills in rows from sums laid out as encode_lines leaves them.
   void store(const Tiling::Tile& tile, const Sums& sums);
@@ -29,9 +34,12 @@ struct Encoding {
   at::Tensor parity;            // groups × parities × rows, in the accumulator's type.
   at::Tensor norms;             // groups × data blocks × rows: the norm of each block of each row.
   std::vector<double> windows;  // groups × parity blocks: the sum of all squares that enter each.
+  // Then its sums ran in an unknown order. And since squares might have underflowed there, its
+  // norms are Σ|x|/√columns, which is as large for noise.
+  bool is_from_device = false;
 };
 
-// X has one sample. A hasher is shown its memory on the way.
+// X has one sample. A hasher is shown its memory on the way. On a device, X is one block wide.
 Encoding encode(const Matrices& matrices, const Code& code, Hasher* hasher = nullptr);
 
 // The encoding of formula(X, Y), without forming it.

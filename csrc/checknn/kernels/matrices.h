@@ -27,7 +27,7 @@ class Matrices {
   int64_t rows() const { return sizes_[2]; }
   int64_t columns() const { return sizes_[3]; }
   c10::ScalarType dtype() const { return source_.scalar_type(); }
-  c10::DeviceType device() const { return source_.device().type(); }
+  c10::Device device() const { return source_.device(); }
   bool has_contiguous_rows() const { return strides_[3] == 1; }
 
   // Rows of matrix number `item` = sample·groups + group.

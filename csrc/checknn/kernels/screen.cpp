@@ -8,7 +8,6 @@
 #include <optional>
 
 #include "checknn/kernels/precision.h"
-#include "checknn/kernels/reference.h"
 
 namespace checknn::detail {
 namespace {
@@ -138,11 +137,6 @@ void compare(const ParityEquation& equation, const Tolerance& tolerance, const S
   }
 }
 
-at::Tensor all_rows(const LeftOperand& left) {
-  const auto* patches = std::get_if<Patches>(&left);
-  return patches ? patches->windows().flatten(4).flatten(2, 3) : std::get<Matrices>(left).tensor();
-}
-
 }  // namespace
 
 void Screening::note(double syndrome_here, double threshold_here) {
@@ -189,17 +183,8 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
   const auto* matrices = std::get_if<Matrices>(&equation.left);
 
   std::optional<PatchReader> patches;
-  std::optional<reference::Projection> left_by_reference;
-  std::optional<reference::Projection> result_by_reference;
-  std::optional<reference::Projection> addend_by_reference;
   Tiling tiling{result.samples() * result.groups(), result.rows(), result.rows()};
-  if (uses_reference(result.device())) {
-    left_by_reference = reference::project(all_rows(equation.left), equation.right.parity);
-    result_by_reference = reference::parities(result.tensor(), code);
-    if (equation.addend != nullptr) {
-      addend_by_reference = reference::parities(equation.addend->tensor(), code);
-    }
-  } else if (matrices != nullptr) {
+  if (matrices != nullptr) {
     tiling.height =
         tile_height(result.rows(), matrices->has_contiguous_rows() && result.has_contiguous_rows());
   } else {
@@ -209,14 +194,6 @@ Screening screen(const ParityEquation& equation, const Tolerance& tolerance, Enc
   const auto form_sides = [&](const Tiling::Tile& tile) {
     const Sides sides = make_sides(code.parity_count(result.columns()),
                                    code.data_blocks(result.columns()), tile.rows, equation.addend);
-    if (left_by_reference && result_by_reference) {
-      left_by_reference->copy_to(tile.item, sides.predicted);
-      result_by_reference->copy_to(tile.item, sides.observed);
-      if (addend_by_reference) {
-        addend_by_reference->copy_to(tile.item, sides.addend);
-      }
-      return sides;
-    }
     const Factors factors = equation.right.factors(tile.item % result.groups());
     if (patches) {
       patches->project(tile, factors, sides.predicted);
@@ -253,7 +230,7 @@ at::Tensor select_rows(const LeftOperand& left, const at::Tensor& rows) {
   const at::Tensor source = patches ? patches->windows() : std::get<Matrices>(left).tensor();
   const int64_t row_axes = patches ? 4 : 3;
   std::vector<at::indexing::TensorIndex> indices(row_axes, at::indexing::None);
-  at::Tensor rest = rows.to(source.device());
+  at::Tensor rest = rows;
   for (int64_t axis = row_axes - 1; axis >= 0; --axis) {
     indices[axis] = rest.remainder(source.size(axis));
     rest = rest.div(source.size(axis), "floor");

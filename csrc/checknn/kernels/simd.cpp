@@ -21,7 +21,7 @@ extern const Simd kernels;
 
 namespace {
 
-constexpr std::string_view kReference = "reference";
+constexpr std::string_view kPortable = "portable";
 
 std::vector<const Simd*> runnable() {
   std::vector<const Simd*> builds;
@@ -38,16 +38,36 @@ std::vector<const Simd*> runnable() {
   return builds;
 }
 
-std::atomic<const Simd*>& selected() {
-  static std::atomic<const Simd*> build = runnable().front();
-  return build;
-}
+struct Selection {
+  std::atomic<const Simd*> build = runnable().front();
+  std::atomic<bool> is_portable = false;
 
-std::atomic<bool> reference_selected = false;
+  Selection() {
+    if (const char* name = std::getenv("CHECKNN_KERNELS"); name != nullptr && *name != '\0') {
+      choose(name);
+    }
+  }
+
+  void choose(std::string_view name) {
+    const auto builds = runnable();
+    const auto found = std::ranges::find(builds, name, &Simd::name);
+    TORCH_CHECK_VALUE(found != builds.end() || name == kPortable,
+                      "checknn: this machine cannot run the kernels '", name,
+                      "'. Unset CHECKNN_KERNELS, or choose one of: ",
+                      c10::Join(", ", available_kernels()), ", ", kPortable);
+    build = found != builds.end() ? *found : builds.front();
+    is_portable = name == kPortable;
+  }
+};
+
+Selection& selection() {
+  static Selection chosen;
+  return chosen;
+}
 
 }  // namespace
 
-const Simd& simd() { return *selected().load(std::memory_order_relaxed); }
+const Simd& simd() { return *selection().build.load(std::memory_order_relaxed); }
 
 int vector_bytes() {
 #ifdef __x86_64__
@@ -58,29 +78,16 @@ int vector_bytes() {
   return 16;
 }
 
-bool uses_reference(c10::DeviceType device) {
-  return device != c10::DeviceType::CPU || reference_selected.load(std::memory_order_relaxed);
-}
+bool is_portable_selected() { return selection().is_portable.load(std::memory_order_relaxed); }
 
 std::vector<std::string_view> available_kernels() {
   std::vector<std::string_view> names;
   for (const Simd* build : runnable()) {
     names.push_back(build->name);
   }
-  names.push_back(kReference);
   return names;
 }
 
-void select_kernels(std::string_view name) {
-  for (const Simd* build : runnable()) {
-    if (build->name == name || name == kReference) {
-      selected() = build;
-      reference_selected = name == kReference;
-      return;
-    }
-  }
-  TORCH_CHECK_VALUE(false, "checknn: this machine cannot run the kernels '", name,
-                    "'. Choose one of: ", c10::Join(", ", available_kernels()));
-}
+void select_kernels(std::string_view name) { selection().choose(name); }
 
 }  // namespace checknn::detail

@@ -130,11 +130,11 @@ struct Simd {
 // The kernels in use: the widest that at::get_cpu_capability() allows, unless selected otherwise.
 const Simd& simd();
 
-// Whether tensors on this device go through the reference in ATen operators.
-bool uses_reference(c10::DeviceType device);
-
-// For tests and benchmarks: what this machine can run, best first and ending with "reference".
+// The vector kernels that this machine can run, best first.
 std::vector<std::string_view> available_kernels();
+// Takes one of those, or "portable" for the path that other devices take. CHECKNN_KERNELS makes the
+// first choice.
 void select_kernels(std::string_view name);
+bool is_portable_selected();
 
 }  // namespace checknn::detail

@@ -19,6 +19,13 @@ bool is_noise(const Burst& burst) {
   return burst.bits == 1 || (!filled && std::ranges::any_of(burst.changes, absurd));
 }
 
+// A scalar's honest step may change just one bit, but a counter does not leap.
+bool is_lone_flip(const Burst& burst, const at::Tensor& tensor) {
+  constexpr double kLeap = 0x1p24;
+  const auto leaps = [](const Burst::Change& c) { return std::abs(c.now - c.was) >= kLeap; };
+  return burst.bits == 1 && (tensor.numel() > 1 || std::ranges::any_of(burst.changes, leaps));
+}
+
 bool looks_deliberate(const at::Tensor& values, const Burst& burst) {
   const auto scalable = values.nan_to_num(0, 0, 0).count_nonzero().item<int64_t>();
   const auto lowest = values.min().item<double>();

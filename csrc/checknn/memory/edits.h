@@ -10,6 +10,9 @@ namespace checknn::detail {
 // Whether a burst is a fault even though it covers most of a tiny tensor.
 bool is_noise(const Burst& burst);
 
+// Whether it is one flipped bit, and no scalar's step.
+bool is_lone_flip(const Burst& burst, const at::Tensor& tensor);
+
 // Whether it is what scaling, clamping or masking through `.data` does to these values.
 bool looks_deliberate(const at::Tensor& values, const Burst& burst);
 

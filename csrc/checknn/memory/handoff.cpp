@@ -35,9 +35,8 @@ Handover::Handover(Guard& guard, const at::Tensor& output) {
   if (!is_checkable(output)) {
     return;
   }
-  // Without a version counter, an honest in-place operator would look like a fault. And hashing on
-  // the CPU would cost another device a copy of every activation.
-  if (output.is_inference() || !output.is_cpu() || !output.is_non_overlapping_and_dense()) {
+  // Without a version counter, an honest in-place operator would look like a fault.
+  if (output.is_inference() || !output.is_non_overlapping_and_dense()) {
     guard.counters().unwatched.fetch_add(1, std::memory_order_relaxed);
     return;
   }

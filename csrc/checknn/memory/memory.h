@@ -76,9 +76,9 @@ class Memory {
   Report report(std::string_view name, const std::vector<int64_t>& pages,
                 const std::optional<Burst>& burst) const;
 
- private:
   Index index_at(int64_t byte) const;
 
+ private:
   const at::Tensor& tensor_;
   at::Tensor copy_;
 };

@@ -4,27 +4,22 @@
 #include <c10/util/hash.h>
 #include <fmt/format.h>
 
-#include "checknn/memory/edits.h"
 #include "checknn/monitor/monitor.h"
+#include "checknn/kernels/remote.h"
 
 namespace checknn::detail {
 namespace {
 
-// A scalar's honest step may change just one bit, but a counter does not leap.
-bool is_lone_flip(const Burst& burst, const at::Tensor& tensor) {
-  constexpr double kLeap = 0x1p24;
-  const auto leaps = [](const Burst::Change& c) { return std::abs(c.now - c.was) >= kLeap; };
-  return burst.bits == 1 && (tensor.numel() > 1 || std::ranges::any_of(burst.changes, leaps));
-}
-
-// Parities are kept for this many times the tensor's values, and this many parts of it.
+// Parities are kept for this many times the tensor's values.
 constexpr int64_t kMostEncodings = 12;
-constexpr size_t kMostParts = 1024;
-constexpr std::string_view kEditCure =
-    "If you changed it on purpose, call checknn.refresh(model) after the change.";
-constexpr std::string_view kSealCure =
-    "It is sealed: after a deliberate change, call checknn.refresh(model) or "
-    "checknn.unseal(model).";
+
+std::optional<WordSums> sums_if_remote(const at::Tensor& tensor) {
+  if (!is_remote(tensor)) {
+    return std::nullopt;
+  }
+  const Unobserved unobserved;
+  return tensor.numel() == 0 ? WordSums() : WordSums::of({tensor}).front();
+}
 
 uint64_t hash_of_parities(Encoding& encoding) {
   uint64_t hash = 0;
@@ -62,16 +57,18 @@ at::Tensor Stored::tensor() const {
 void Stored::begin_use() { just_taken_ = just_written_ = in_step_ = false; }
 
 void Stored::bind(const at::Tensor& tensor, const Memory& memory) {
-  identity_.emplace(tensor);
-  listing_.place(guard_, *this, tensor);
   samples_.take(memory.bytes(), tensor.element_size());
-  kept_.clear();
+  bind(tensor, sums_if_remote(tensor));
 }
 
 void Stored::take(const at::Tensor& tensor) {
-  const Memory memory(tensor);
-  checksums_.take(memory.bytes());
-  bind(tensor, memory);
+  if (is_remote(tensor) && !sealed_) {
+    bind(tensor, sums_if_remote(tensor));
+  } else {
+    const Memory memory(tensor);
+    checksums_.take(memory.bytes());
+    bind(tensor, memory);
+  }
   expects_update_ = false;
 }
 
@@ -90,6 +87,9 @@ void Stored::enrol(const at::Tensor& tensor) {
     take(tensor);
   } else if (!identity_ && static_cast<int64_t>(tensor.nbytes()) == checksums_.bytes()) {
     bind(tensor, Memory(tensor));
+    if (identity_ && sums_) {  // Those are of values that the seal has yet to vouch for.
+      identity_->outdate();
+    }
   }
 }
 
@@ -99,6 +99,8 @@ void Stored::forget() {
   identity_.reset();
   checksums_ = {};
   kept_.clear();
+  sums_.reset();
+  remote_parities_.clear();
   sealed_ = attended_ = false;
 }
 
@@ -106,8 +108,7 @@ Stored::Outcome Stored::follow(const at::Tensor& tensor, const Circumstances& ci
   const std::scoped_lock lock(mutex_);
   begin_use();
   const bool announced = !is_known(tensor);
-  // Sampling another device would stall it on every call. There the screen notices changes.
-  if (!announced && !(tensor.is_cpu() && samples_.any_changed(Memory(tensor).bytes()))) {
+  if (!announced && !samples_.any_changed(Memory(tensor).bytes())) {
     return {};
   }
   just_taken_ = announced && !sealed_;
@@ -197,97 +198,9 @@ void Stored::outdate() {
   }
 }
 
-Stored::Outcome Stored::examine(const at::Tensor& tensor, const Circumstances& circumstances) {
-  const Unobserved unobserved;
-  const bool announced = !is_known(tensor);
-  Outcome outcome;
-  outcome.stale = true;
-  if (announced && !sealed_) {
-    take(tensor);
-    return outcome;
-  }
-
-  const Memory memory(tensor);
-  if (std::ssize(memory.bytes()) != checksums_.bytes()) {
-    outcome.report =
-        make_report({.message = printable(name_) + " has changed its size or type."}, kSealCure);
-    return outcome;
-  }
-  const auto findings = checksums_.compare(memory.bytes());
-  if (!findings.damaged.empty()) {
-    return judge(tensor, memory, findings.damaged, circumstances);
-  }
-  if (announced) {
-    bind(tensor, memory);
-  }
-  if (findings.decayed.empty() && !samples_.any_changed(memory.bytes()) && are_parities_sound()) {
-    return {};
-  }
-  for (const int64_t page : findings.decayed) {
-    checksums_.retake(memory.bytes(), page);
-  }
-  bind(tensor, memory);
-  outcome.report = make_report(
-      {.repaired = true,
-       .message = fmt::format("the parities or checksums kept for {} decayed.", printable(name_))},
-      "They have been rebuilt. The values themselves are intact.");
-  return outcome;
-}
-
-// Edit or fault?
-Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
-                              const std::vector<int64_t>& damaged,
-                              const Circumstances& circumstances) {
-  Outcome outcome;
-  outcome.stale = true;
-  const bool sweeping = !sealed_ && samples_.most_changed(memory.bytes());
-  const auto burst =
-      sweeping && damaged.size() > 1 ? std::nullopt : memory.solve(checksums_, damaged);
-  const bool noise = burst && is_noise(*burst);
-  const bool too_early = circumstances.before_step ||
-                         (circumstances.before_write && burst && burst->changes.size() == 1);
-  const bool update = (expects_update_ && !too_early &&
-                       could_be_update(tensor, burst, {attended_, gradient_is_dense_})) ||
-                      (is_buffer_ && has_compiled_ && !(burst && is_lone_flip(*burst, tensor))) ||
-                      environment().is_nudging();
-  if (!sealed_ && (update || (sweeping && !noise) || circumstances.sibling_rewritten)) {
-    outcome.rewritten = !update;
-    take(tensor);
-    return outcome;
-  }
-
-  Report report = memory.report(name_, damaged, burst);
-  if (burst && circumstances.repair) {
-    memory.apply(burst->flips);
-    report.repaired = checksums_.compare(Memory(tensor).bytes()).damaged.empty();
-    if (report.repaired) {
-      bind(tensor, memory);
-    } else {
-      memory.apply(burst->flips);
-    }
-  }
-  outcome.restored = report.repaired;
-  std::string advice = "It changed in memory, and has been restored exactly.";
-  if (!report.repaired) {
-    advice =
-        fmt::format("It changed in memory. {} Otherwise {}.", sealed_ ? kSealCure : kEditCure,
-                    burst ? "use on_mismatch=\"repair\" to restore it" : "reload a checkpoint");
-  }
-  outcome.report = make_report(std::move(report), advice);
-  return outcome;
-}
-
 bool Stored::are_parities_sound() {
   return std::ranges::all_of(
       kept_, [](const Kept& kept) { return kept.hash == hash_of_parities(*kept.encoding); });
-}
-
-Report Stored::make_report(Report report, std::string_view advice) const {
-  report.stage = Stage::weights;
-  report.cause = Cause::memory;
-  report.tensor = name_;
-  report.message = fmt::format("{} {}", report.message, advice);
-  return report;
 }
 
 Stored::Outcome Stored::scrub(const at::Tensor& tensor, const Circumstances& circumstances,
@@ -296,10 +209,10 @@ Stored::Outcome Stored::scrub(const at::Tensor& tensor, const Circumstances& cir
   begin_use();
   const int64_t pages = divide_up(static_cast<int64_t>(tensor.nbytes()), kPageBytes);
   const int64_t first = std::min(next_page_, pages);
-  const int64_t end = first + std::min(pages - first, std::max<int64_t>(budget / kPageBytes, 1));
+  const int64_t end = first + std::min(pages - first, is_remote(tensor) ? pages : std::max<int64_t>(budget / kPageBytes, 1));
   budget -= std::min((end - first) * kPageBytes, static_cast<int64_t>(tensor.nbytes()));
   next_page_ = end == pages ? std::numeric_limits<int64_t>::max() : end;
-  if (is_known(tensor)) {
+  if (is_known(tensor) && !sums_) {
     const Memory memory(tensor);
     if (checksums_.compare(memory.bytes(), first, end).empty() &&
         (end < pages || (!samples_.any_changed(memory.bytes()) && are_parities_sound()))) {
@@ -332,6 +245,9 @@ bool Stored::may_follow(const at::Tensor& tensor) const {
 
 bool Stored::has_same_values(const at::Tensor& tensor) const {
   const std::scoped_lock lock(mutex_);
+  if (sums_) {
+    return identity_ && identity_->is_memory_of(tensor) && sums_->match(tensor);
+  }
   const Memory memory(tensor);
   return std::ssize(memory.bytes()) == checksums_.bytes() &&
          !samples_.any_changed(memory.bytes()) &&
@@ -433,6 +349,9 @@ void Stored::seal(const at::Tensor& tensor) {
   const std::scoped_lock lock(mutex_);
   if (!sealed_ && !is_known(tensor)) {
     take(tensor);
+  }
+  if (sums_) {
+    recall_checksums(Memory(tensor));
   }
   sealed_ = true;
   expects_update_ = false;

@@ -9,6 +9,8 @@
 #include "checknn/memory/memory.h"
 #include "checknn/memory/registry.h"
 #include "checknn/memory/samples.h"
+#include "checknn/memory/word_sums.h"
+#include "checknn/kernels/remote.h"
 
 namespace checknn::detail {
 
@@ -56,6 +58,8 @@ class Stored {
 
   // Takes the tensor's values as right.
   void adopt(const at::Tensor& tensor);
+  // The same for one on a device, whose sums have been taken along with others'.
+  void adopt(const at::Tensor& tensor, WordSums sums);
   // The same unless it follows the tensor already. A seal is bound to it, and stands.
   void enrol(const at::Tensor& tensor);
   // Drops all that is kept.
@@ -95,6 +99,14 @@ class Stored {
   // Adopts the tensor and encodes its rows, and again any other parities that have been in use.
   std::shared_ptr<const Encoding> adopt_and_encode(const at::Tensor& tensor, const Code& code,
                                                    MakeMatrices make);
+
+  // For a tensor on a device. None unless we follow it.
+  std::optional<WordSums> sums_of(const at::Tensor& tensor) const;
+  // What `make` gave for this part of it, since it last changed.
+  std::vector<at::Tensor> remote_parities(const at::Tensor& tensor, const at::Tensor& part,
+                                          c10::function_ref<std::vector<at::Tensor>()> make);
+  // Says whether there were any.
+  bool drop_remote_parities();
 
   // A gradient exists, so an optimizer that announces nothing may change any part of the tensor.
   void expect_update(const at::Tensor& gradient = {});
@@ -140,11 +152,15 @@ class Stored {
   };
 
   // These expect the lock to be held.
-  bool is_known(const at::Tensor& tensor) const { return identity_ && identity_->is(tensor); }
+  bool is_known(const at::Tensor& tensor) const {
+    return identity_ && identity_->is(tensor) && sums_.has_value() == is_remote(tensor);
+  }
   bool is_sound(const at::Tensor& tensor, std::span<const Span> parts) const;
   void begin_use();
   void take(const at::Tensor& tensor);
   void bind(const at::Tensor& tensor, const Memory& memory);
+  void bind(const at::Tensor& tensor, std::optional<WordSums> sums);
+  void recall_checksums(const Memory& memory);
   std::shared_ptr<const Encoding> keep(const Key& key, const at::Tensor& tensor,
                                        const Matrices& matrices, Hasher* hasher = nullptr);
   Outcome examine(const at::Tensor& tensor, const Circumstances& circumstances);
@@ -153,6 +169,7 @@ class Stored {
   bool are_parities_sound();
   Report make_report(Report report, std::string_view advice) const;
 
+  static constexpr size_t kMostParts = 1024;  // Of the tensor, whose parities are kept.
   static inline std::atomic<bool> has_compiled_ = false;
 
   Guard& guard_;
@@ -167,6 +184,10 @@ class Stored {
   Checksums checksums_;
   Samples samples_;
   std::vector<Kept> kept_;
+  // For a tensor on a device. Then the checksums and samples are made from these when needed,
+  // unless they are a seal's.
+  std::optional<WordSums> sums_;
+  std::map<uint64_t, std::vector<at::Tensor>> remote_parities_;
   bool sealed_ = false;
   bool expects_update_ = false;
   bool gradient_is_dense_ = false;

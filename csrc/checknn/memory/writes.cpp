@@ -20,7 +20,7 @@ void Edits::open(const Write& write, std::string_view op) {
     if (is_upset || !holder.stored->follows_writes()) {
       continue;
     }
-    if (!whole.is_cpu()) {  // Hashing would stall the device. Its next use takes the checksums.
+    if (is_remote(whole)) {  // Its next use takes the sums, along with others'.
       holder.stored->outdate();
       continue;
     }

@@ -1,6 +1,7 @@
 #include "checknn/nn/checking.h"
 
 #include "checknn/dispatch/scope.h"
+#include "checknn/device/docket.h"
 
 namespace checknn {
 
@@ -12,6 +13,13 @@ Checking::Checking(std::shared_ptr<Monitor> monitor)
 Checking::Checking(Monitor& monitor)
     : Checking(std::shared_ptr<Monitor>(&monitor, [](Monitor* /*borrowed*/) {})) {}
 
-Checking::~Checking() = default;
+Checking::~Checking() noexcept(false) {
+  scope_.reset();
+  if (std::uncaught_exceptions() == exceptions_) {
+    synchronize();
+  }
+}
+
+void synchronize() { detail::hear(); }
 
 }  // namespace checknn

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <exception>
 #include <memory>
 
 #include "checknn/monitor/monitor.h"
@@ -25,13 +26,18 @@ class [[nodiscard]] Checking {
   explicit Checking(Monitor& monitor);
   Checking(const Checking&) = delete;
   Checking& operator=(const Checking&) = delete;
-  ~Checking();
+  /// Raises any fault that a device has yet to tell of, unless an exception is on its way.
+  ~Checking() noexcept(false);
 
   const std::shared_ptr<Monitor>& monitor() const { return monitor_; }
 
  private:
   std::shared_ptr<Monitor> monitor_;
   std::unique_ptr<detail::Scope> scope_;
+  int exceptions_ = std::uncaught_exceptions();
 };
+
+/// Waits for the verdicts on this thread's work on devices, and acts on them by each policy.
+void synchronize();
 
 }  // namespace checknn

@@ -1,6 +1,7 @@
 #include "checknn/nn/model.h"
 
 #include "checknn/memory/scrub.h"
+#include "checknn/nn/checking.h"
 #include "checknn/nn/parameters.h"
 
 namespace checknn {
@@ -37,10 +38,12 @@ void seal(torch::nn::Module& model) { detail::seal(detail::parameters_of(model))
 void unseal(torch::nn::Module& model) { detail::unseal(detail::parameters_of(model)); }
 
 std::vector<Report> scrub(torch::nn::Module& model, std::optional<int64_t> budget) {
+  synchronize();
   return detail::scrub(detail::parameters_of(model), budget);
 }
 
 std::vector<Report> scrub(const torch::jit::Module& model, std::optional<int64_t> budget) {
+  synchronize();
   return detail::scrub(detail::parameters_of(model), budget);
 }
 

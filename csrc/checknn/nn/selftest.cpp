@@ -7,6 +7,7 @@
 #include <future>
 
 #include "checknn/dispatch/scope.h"
+#include "checknn/nn/checking.h"
 #include "checknn/nn/inject.h"
 #include "checknn/nn/linear.h"
 #include "checknn/nn/model.h"
@@ -79,6 +80,7 @@ void run_round(c10::Device device, bool injects,
     if (const at::Tensor result = work.run(x); result.requires_grad()) {
       result.square().sum().backward();
     }
+    synchronize();
     visit(work.name, *monitor);
   }
   for (const Stage stage : {Stage::update, Stage::weights}) {

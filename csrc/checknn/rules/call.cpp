@@ -32,6 +32,14 @@ Call::Call(const Operator& op, c10::DispatchKeySet keys, torch::jit::Stack& stac
       before_(op, op.arguments_on(stack), /*copies=*/caller.checks) {
   for (const c10::IValue& argument : arguments()) {
     for_each_tensor(argument, [&](const at::Tensor& tensor) { operands_.push_back(tensor); });
+    if (argument.isDevice() && is_remote(argument.toDevice())) {
+      remote_device_ = argument.toDevice();
+    }
+  }
+  for (const at::Tensor& operand : operands_) {
+    if (is_remote(operand) && (!remote_device_ || remote_device_->is_cpu())) {
+      remote_device_ = operand.device();
+    }
   }
   origin = {.op = op.name,
             .operands = operands_,
@@ -210,8 +218,7 @@ void Call::run() {
     return;
   }
   for (StoredOperand& operand : stored_) {
-    // Hashing would cost another device a copy at every use. There `scrub` finds damage.
-    if (caller.checks && operand.needs_verifying && operand.part.is_cpu()) {
+    if (caller.checks && operand.needs_verifying && !is_remote(operand.part)) {
       const Span whole = span_of(operand.part);
       const Holder& holder = operand.holder;
       auto outcome = holder.stored->verify(
@@ -242,7 +249,38 @@ Call::Tensors Call::run_on(torch::jit::Stack arguments) {
   return results;
 }
 
+Call::Record Call::record() const {
+  Record all{results_, {}, replay_, origin.liberties, is_plain()};
+  for (size_t i = 0; i < results_.size(); ++i) {
+    all.places.push_back(place_of(i));
+  }
+  return all;
+}
+
+void Call::resume(const Record& record) {
+  results_ = record.results;
+  labels_ = record.places;
+  replay_ = record.replay;
+  origin.liberties = record.liberties;
+  has_unusual_results_ = !record.is_plain;
+  run_original_ = record.run_again;
+  has_run_ = true;
+}
+
+std::vector<Holder> Call::hand_over_stored() {
+  std::vector<Holder> holders;
+  for (StoredOperand& operand : stored_) {
+    if (is_remote(operand.part) && std::exchange(operand.needs_verifying, false)) {
+      holders.push_back(operand.holder);
+    }
+  }
+  return holders;
+}
+
 Call::Tensors Call::run_again() {
+  if (run_original_) {
+    return run_original_();
+  }
   Tensors results = run_on(StandIns(op, arguments(), /*copies=*/true).arguments);
   pass_through_seam(results, /*is_repeat=*/true);
   return results;

@@ -71,6 +71,27 @@ class Call {
   at::Tensor returned() const;
   bool has_hidden_results() const { return has_hidden_results_; }
 
+  // For a call on a device, which may be judged later and elsewhere: all that its run left.
+  struct Record {
+    Tensors results;
+    c10::SmallVector<Place, 1> places;
+    Replay replay;
+    std::optional<Liberties> liberties;
+    bool is_plain;
+    // For a call on copies of the tensors. It runs the original.
+    std::function<Tensors()> run_again = nullptr;
+  };
+  Record record() const;
+  // In place of running.
+  void resume(const Record& record);
+  // The device that it works on, if we must not read tensors there.
+  std::optional<c10::Device> remote_device() const { return remote_device_; }
+  // Its stored operands, which `run` then leaves alone.
+  std::vector<Holder> hand_over_stored();
+  c10::DispatchKeySet keys() const { return keys_; }
+  c10::impl::LocalDispatchKeySet outside() const { return outside_; }
+  Place place_of(size_t index) const;
+
   // These change nothing that the first run left.
   Tensors run_again();
   Tensors run_on(torch::jit::Stack arguments);
@@ -95,7 +116,6 @@ class Call {
   static at::Tensor as_tensor(const c10::IValue& value);
   void find_stored_operands(Arguments originals);
   Tensors execute(torch::jit::Stack& stack, bool open);
-  Place place_of(size_t index) const;
   void pass_through_seam(const Tensors& results, bool is_repeat) const;
 
   c10::DispatchKeySet keys_;
@@ -107,6 +127,8 @@ class Call {
   c10::SmallVector<Place, 1> labels_;
   Replay replay_;
   Tensors results_;
+  std::optional<c10::Device> remote_device_;
+  std::function<Tensors()> run_original_;
   bool has_run_ = false;
   bool has_hidden_results_ = false;
   bool has_unusual_results_ = false;

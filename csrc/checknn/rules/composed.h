@@ -9,5 +9,7 @@ void note_for_composed(const Call& inner);
 
 // Whether the operators that a call is made of are counted in its place.
 bool is_composed(const Operator& op);
+// Whether it is another extension's.
+bool is_foreign(const Operator& op);
 
 }  // namespace checknn::detail

@@ -48,6 +48,8 @@ class Operator {
 
   // A bit for each result that it has been seen to leave partly unwritten.
   mutable std::atomic<uint64_t> results_with_gaps = 0;
+  // Two of its runs on a device have been seen to differ, with nothing wrong.
+  mutable std::atomic<bool> is_unordered = false;
   // Its library has been unloaded, so its name may now mean something else.
   mutable std::atomic<bool> is_withdrawn = false;
 

@@ -50,6 +50,7 @@ std::string text_of(const c10::IValue& value) {
 Signature Origin::signature() const {
   uint64_t kind = std::hash<std::string_view>()(op);
   mix(kind, at::get_num_threads());
+  mix(kind, liberties ? std::hash<c10::Device>()(liberties->device) + 1 : 0);
   Signature signature;
   for (const at::Tensor& tensor : operands) {
     if (!tensor.defined() || tensor.layout() != at::kStrided || tensor.is_nested()) {
@@ -87,8 +88,8 @@ std::string Origin::description() const {
   for (const at::Tensor& operand : arguments.empty() ? operands : c10::ArrayRef<at::Tensor>()) {
     given.push_back(text_of(operand));
   }
-  return fmt::format("The call was {}({}), on {} threads, with torch {} for {} and checknn {}.", op,
-                     fmt::join(given, ", "), at::get_num_threads(), TORCH_VERSION,
+  return fmt::format("The call was {}({}), on {}, with torch {} for {} and checknn {}.", op,
+                     fmt::join(given, ", "), liberties ? liberties->device.str() : fmt::format("{} threads", at::get_num_threads()), TORCH_VERSION,
                      at::get_cpu_capability(), CHECKNN_VERSION);
 }
 

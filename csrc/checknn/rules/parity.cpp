@@ -5,7 +5,6 @@
 #include "checknn/kernels/full_product.h"
 #include "checknn/kernels/pieces.h"
 #include "checknn/kernels/precision.h"
-#include "checknn/rules/float32.h"
 
 namespace checknn::detail {
 namespace {
@@ -33,12 +32,17 @@ constexpr int64_t kValuesAtOnce = int64_t{1} << 19;
 constexpr double kUnitsToDoubt = 16;
 constexpr double kRoughestAlgorithm = 0.01;
 
-OperandRoundoff operand_roundoff(const at::Tensor& result, const Arithmetic& arithmetic) {
-  const auto own = float32_operand_roundoff(result, arithmetic.kind);
+OperandRoundoff operand_roundoff(const Result& result, const Arithmetic& arithmetic) {
+  const auto dtype = result.tensor.scalar_type();
+  if (const auto& liberties = result.origin.liberties; liberties || dtype != at::kFloat) {
+    const double roundoff = liberties ? liberties->operand_roundoff(dtype, arithmetic.kind) : 0;
+    return {roundoff, roundoff};
+  }
+  const auto own = float32_operand_roundoff(arithmetic.kind);
   if (!arithmetic.is_by_matmul) {
     return own;
   }
-  const auto of_matmul = float32_operand_roundoff(result, at::Float32Op::MATMUL);
+  const auto of_matmul = float32_operand_roundoff(at::Float32Op::MATMUL);
   return own != of_matmul && arithmetic.is_by_matmul() ? of_matmul : own;
 }
 
@@ -48,7 +52,7 @@ at::Tensor exact_product(const at::Tensor& left, const at::Tensor& right) {
   return full_product(left, columns.lines(0, 0, columns.rows())).narrow(0, 0, left.size(0));
 }
 
-at::Tensor widened(const at::Tensor& tensor) { return tensor.cpu().to(at::kDouble).contiguous(); }
+at::Tensor widened(const at::Tensor& tensor) { return tensor.to(at::kDouble).contiguous(); }
 
 class ProductCheck final : public Check {
  public:
@@ -59,14 +63,17 @@ class ProductCheck final : public Check {
         narrow_(result.tensor.element_size() == 2),
         stored_(precision_of(result.tensor.scalar_type())),
         summed_(precision_of(accumulator_of(result.tensor.scalar_type()))),
-        roundoffs_(operand_roundoff(result.tensor, product.arithmetic)),
+        roundoffs_(operand_roundoff(result, product.arithmetic)),
         operand_roundoff_(roundoffs_.expected),
         widening_(result.guard.widening(result.stage, result.name == "bias gradient")) {
-    if (narrow_) {
-      // Other devices split long sums and keep the parts in 16 bits.
-      roundings_ =
-          static_cast<double>(product.arithmetic.roundings) * (result.tensor.is_cpu() ? 1 : 4);
+    const auto& liberties = result.origin.liberties;
+    if (liberties) {
+      roundings_ = liberties->roundings(result.tensor.scalar_type(), product.arithmetic.roundings,
+                                        product.right().rows());
+    } else if (narrow_) {
+      roundings_ = static_cast<double>(product.arithmetic.roundings);
     }
+    is_on_device_ = liberties && !liberties->device.is_cpu();
   }
 
   // False if the stored weights need an audit first.
@@ -88,7 +95,7 @@ class ProductCheck final : public Check {
     const auto addend = product_.addend ? std::optional(product_.addend()) : std::nullopt;
     return detail::screen({product_.left(), *right_, bias_.get(), matrices, product_.alpha,
                            addend ? &*addend : nullptr, product_.beta},
-                          tolerance(), observed_.get(), hasher_);
+                          tolerance(result.scalar_type()), observed_.get(), hasher_);
   }
 
   // A parity over hundreds of rounded values hides much, and some patterns of error altogether.
@@ -154,7 +161,7 @@ class ProductCheck final : public Check {
     }
     if (operand_roundoff_ < roundoffs_.permitted) {
       // Rounded operands move nearly every element. Then the backend has done as it was allowed.
-      const auto errors = widened(result.take(all.positions.to(result.device()))) - all.exact;
+      const auto errors = widened(result.take(all.positions)) - all.exact;
       if (2 * (errors.abs() > all.unit).sum().item<int64_t>() > errors.numel()) {
         operand_roundoff_ = roundoffs_.permitted;
         return recompute(result, rows);
@@ -218,22 +225,13 @@ class ProductCheck final : public Check {
     }
   }
 
-  Tolerance tolerance() const {
+  Tolerance tolerance(c10::ScalarType dtype) const {
     const Code& code = product_.code;
-    const auto depth = static_cast<double>(std::max<int64_t>(right_->parity.size(2), 1));
-    const double window = widest_window(code, right_->columns);
-    const double gain = code._taps().gain;
-    const double rounding = kPerRounding * stored_.roundoff * std::sqrt(roundings_);
-    // Partial sums that were rounded may cancel later, so those roundings go by the operands too.
-    const double per_term = 2 * kPerRounding * operand_roundoff_ + (roundings_ > 1 ? rounding : 0);
-    return {
-        .operands =
-            gain * (kPerOperands * (window < kFewColumns ? kLoneFactor : 1) * summed_.roundoff +
-                    per_term / std::sqrt(depth)),
-        .result = gain * (kPerSum * summed_.roundoff + rounding + kPerRounding * operand_roundoff_),
-        .floor = gain * 2 * std::sqrt(window) *
-                 (std::sqrt(depth) * summed_.tiny + stored_.tiny * std::sqrt(roundings_)),
-        .widening = widening_.factor()};
+    Tolerance allowed = product_tolerance(dtype, right_->parity.size(2),
+                                          widest_window(code, right_->columns), operand_roundoff_,
+                                          roundings_, code._taps().gain);
+    allowed.widening = widening_.factor();
+    return allowed;
   }
 
   Evidence recompute(const at::Tensor& left, const at::Tensor& right,
@@ -261,7 +259,7 @@ class ProductCheck final : public Check {
     auto far = std::max(kUnitsToDoubt, std::sqrt(depth)) * unit +
                depth * summed_.roundoff / 4 * final_size + 5 * operand_roundoff_ * magnitude +
                (narrow_ ? bound : at::zeros_like(bound));
-    if (product_.arithmetic.is_direct && !product_.arithmetic.is_direct()) {
+    if (product_.arithmetic.is_direct && (is_on_device_ || !product_.arithmetic.is_direct())) {
       bound.fill_(kInfinity);
       far += kRoughestAlgorithm * magnitude.nan_to_num(0, 0).max();
     }
@@ -272,6 +270,7 @@ class ProductCheck final : public Check {
   Hasher* hasher_;
   bool keep_parities_;
   bool narrow_;
+  bool is_on_device_;
   Precision stored_;
   Precision summed_;
   OperandRoundoff roundoffs_;
@@ -284,6 +283,20 @@ class ProductCheck final : public Check {
 };
 
 }  // namespace
+
+Tolerance product_tolerance(c10::ScalarType dtype, int64_t depth, double window,
+                            double operand_roundoff, double roundings, double gain) {
+  const Precision stored = precision_of(dtype);
+  const Precision summed = precision_of(accumulator_of(dtype));
+  const double root = std::sqrt(std::max<int64_t>(depth, 1));
+  const double rounding = kPerRounding * stored.roundoff * std::sqrt(roundings);
+  // Partial sums that were rounded may cancel later, so those roundings go by the operands too.
+  const double per_term = 2 * kPerRounding * operand_roundoff + (roundings > 1 ? rounding : 0);
+  return {.operands = gain * (kPerOperands * (window < kFewColumns ? kLoneFactor : 1) * summed.roundoff +
+                              per_term / root),
+          .result = gain * (kPerSum * summed.roundoff + rounding + kPerRounding * operand_roundoff),
+          .floor = gain * 2 * std::sqrt(window) * (root * summed.tiny + stored.tiny * std::sqrt(roundings))};
+}
 
 std::shared_ptr<Encoding> check_product(const Result& result, const Product& product,
                                         bool keep_parities) {
@@ -312,7 +325,7 @@ std::shared_ptr<Encoding> check_product(const Result& result, const Product& pro
     return nullptr;
   }
   check.adapt(screening, settle(result, check, screening));
-  if (const auto turn = result.audit_turn(); turn && result.tensor.is_cpu()) {
+  if (const auto turn = result.audit_turn()) {
     settle_audit(result, check, check.audit(result.tensor, *turn));
   }
   return screening.suspects.empty() && !result.origin.has_fault ? check.observed() : nullptr;

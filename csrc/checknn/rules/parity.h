@@ -37,6 +37,11 @@ struct Product {
   Arrangement arrangement = {};
 };
 
+// For a parity over `window` columns of sums of `depth` terms, by a code of this gain. A 16-bit
+// result's sums are rounded to its type so many times.
+Tolerance product_tolerance(c10::ScalarType dtype, int64_t depth, double window,
+                            double operand_roundoff, double roundings, double gain = 1);
+
 // With `keep_parities`, returns the result's own parities if they were found sound.
 std::shared_ptr<Encoding> check_product(const Result& result, const Product& product,
                                         bool keep_parities = false);

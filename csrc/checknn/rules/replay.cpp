@@ -4,6 +4,7 @@
 #include <c10/util/ScopeExit.h>
 
 #include "checknn/kernels/pieces.h"
+#include "checknn/kernels/remote.h"
 
 namespace checknn::detail {
 namespace {
@@ -57,11 +58,13 @@ void Replay::again(c10::function_ref<void()> work) {
   for (Stream& stream : streams_) {
     stream.stand_in = stream.start.clone();
   }
-  on_devices([](Stream& stream) { set_state(stream.real, stream.start); });
+  on_devices([](Stream& stream) {
+    stream.stand_in = copy_of(stream.real);  // Other work may have drawn since the first run.
+    set_state(stream.real, stream.start);
+  });
   const auto restore = c10::make_scope_exit([&] {
     on_devices([](Stream& stream) {
-      stream.stand_in = copy_of(stream.real);
-      set_state(stream.real, stream.end);
+      set_state(stream.real, std::exchange(stream.stand_in, copy_of(stream.real)));
     });
   });
   run(work, /*repeats=*/true);
@@ -69,7 +72,7 @@ void Replay::again(c10::function_ref<void()> work) {
 
 bool Replay::was_disturbed() const {
   return std::ranges::any_of(streams_, [](const Stream& stream) {
-    return !have_same_bits(stream.end.get_state(), stream.stand_in.get_state());
+    return stream.stand_in.defined() && !have_same_bits(stream.end.get_state(), stream.stand_in.get_state());
   });
 }
 
@@ -78,7 +81,7 @@ void Replay::intercept(c10::ArrayRef<c10::IValue> arguments, c10::IValue* genera
     return;
   }
   const at::Device device = device_of(arguments);
-  if (device.is_meta() || (device.is_cpu() && generator == nullptr)) {
+  if (device.is_meta() || (device.is_cpu() && generator == nullptr) || is_capturing(device)) {
     return;  // On the CPU, only operators that take a generator draw for themselves.
   }
   const at::Generator real = generator != nullptr && generator->isGenerator()

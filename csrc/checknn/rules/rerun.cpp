@@ -9,6 +9,7 @@
 
 C10_DECLARE_bool(caffe2_cpu_allocator_do_zero_fill);
 C10_DECLARE_bool(caffe2_cpu_allocator_do_junk_fill);
+#include "checknn/rules/remote.h"
 
 namespace checknn::detail {
 namespace {
@@ -30,8 +31,8 @@ bool are_same(const at::Tensor& a, const at::Tensor& b) {
 }
 
 // Sums by atomics or threads, and a solver that pivots on whatever its memory held.
-bool is_unordered(const Call& call, const at::Tensor& result) {
-  return !result.is_cpu() || call.op.handle.hasTag(at::Tag::nondeterministic_bitwise) ||
+bool is_unordered(const Call& call) {
+  return (call.origin.liberties && !call.origin.liberties->device.is_cpu()) || call.op.handle.hasTag(at::Tag::nondeterministic_bitwise) ||
          is_among(call.op.family, {"put", "linalg_lstsq"}) ||
          (call.argument("accumulate").isBool() && call.argument("accumulate").toBool());
 }
@@ -80,7 +81,7 @@ void vote(Call& call, const Call::Tensors& seconds) {
       call.op.results_with_gaps |= uint64_t{1} << std::min<size_t>(i, 63);
     }
     if ((first.is_floating_point() || first.is_complex()) &&
-        (is_unordered(call, first) || !unsteady.equal(gaps))) {
+        (is_unordered(call) || !unsteady.equal(gaps))) {
       const auto written = [&](const at::Tensor& run) { return at::where(gaps, third, run); };
       wrong = first_differs & ~gaps &
               beyond_reordering(first, {written(second), third, written(fourths[i])});
@@ -133,6 +134,9 @@ CheckMethod rerun_with(Call& call, const WitnessOptions& options) {
 }
 
 CheckMethod check(Call& call) {
+  if (call.remote_device() && !call.has_run()) {
+    return check_remotely(call);
+  }
   const CheckMethod method = call.op.rule(call);
   // What a rule cannot judge has overflowed, and float64 would differ honestly.
   return call.origin.unjudged > 0 && !call.origin.has_fault ? compare_two_runs(call) : method;

@@ -38,7 +38,7 @@ class ElementwiseCheck final : public Check {
   // be taken off before it can pile up in a parity. On a healthy machine nothing is left, and the
   // vector kernel finds that without applying Γ to zeros.
   Screening screen(const at::Tensor& result) override {
-    if (claim_.method == Method::taylor && !uses_reference(result.device().type())) {
+    if (claim_.method == Method::taylor) {
       const unsigned flags = claim_.curve.compare(claim_.x, claim_.factor, result, hasher_);
       if ((flags & kBeyondMargin) == 0) {
         Screening screening;
@@ -52,7 +52,7 @@ class ElementwiseCheck final : public Check {
   }
 
   Evidence recompute(const at::Tensor& result, const at::Tensor& rows) override {
-    const auto pick = [&](const at::Tensor& tensor) { return tensor.cpu().index_select(0, rows); };
+    const auto pick = [&](const at::Tensor& tensor) { return tensor.index_select(0, rows); };
     const auto [x, factor, finite] = operands(pick);
     const auto exact = factor * claim_.curve.exact(x);
     const auto margin = margins(x, factor, exact);
@@ -103,11 +103,11 @@ class ElementwiseCheck final : public Check {
     }
     const auto excess = residual - at::clamp(residual, -margin, margin);
     const auto syndromes =
-        reference::parities(excess.view({1, 1, x.size(0), -1}), code_).products[0].t().abs();
+        reference::parities(excess, code_).abs();
     if (claim_.method == Method::taylor) {
       return screening_of(syndromes, at::zeros({1, 1}, at::kDouble));
     }
-    const auto variances = factor.square().cpu().matmul(code_.matrix(x.size(1)).square().t());
+    const auto variances = factor.square().matmul(code_.matrix(x.size(1)).square().t());
     return screening_of(syndromes, kDeviations * claim_.coarse->rms_error * variances.sqrt());
   }
 

@@ -25,7 +25,7 @@ struct Verdict {
 };
 
 at::Tensor values_at(const at::Tensor& tensor, const at::Tensor& positions) {
-  return tensor.take(positions.to(tensor.device())).cpu().to(at::kDouble);
+  return tensor.take(positions).to(at::kDouble);
 }
 
 at::Tensor errors_of(const at::Tensor& values, const Evidence& evidence) {
@@ -82,7 +82,7 @@ bool repair(const Result& result, Check& check, Verdict verdict) {
           verdict.wrong | (errors_of(verdict.found, evidence) > kDwarfs * evidence.unit);
       // Not in place, which PyTorch refuses when it is asked to be deterministic.
       const auto mended = result.tensor.flatten().index_put(
-          {evidence.positions.masked_select(stray).to(result.tensor.device())},
+          {evidence.positions.masked_select(stray)},
           evidence.exact.masked_select(stray).to(result.tensor.options()));
       copy_bits(result.to_mend(), mended.view(result.tensor.sizes()));
     }
@@ -108,10 +108,10 @@ struct Errors {
 
 Errors errors_where(const at::Tensor& wrong, const at::Tensor& found, const at::Tensor& expected) {
   const auto shown = [&](const at::Tensor& tensor) {
-    const auto values = tensor.flatten().index({wrong.flatten()}).cpu();
+    const auto values = tensor.flatten().index({wrong.flatten()});
     return (values.is_complex() ? values.abs() : values).to(at::kDouble);
   };
-  return {wrong.flatten().nonzero().flatten().cpu(), shown(found), shown(expected),
+  return {wrong.flatten().nonzero().flatten(), shown(found), shown(expected),
           rows_of(wrong).any(/*dim=*/1).sum().item<int64_t>()};
 }
 
@@ -164,8 +164,9 @@ void conclude(const Result& result, Report& report, c10::function_ref<bool()> me
     return;
   }
   const Exhibit exhibit = exhibit_of(result);
+  report.message += result.origin.is_late ? " Later operators may have read the wrong values." : "";
   if (guard.repairs()) {
-    report.repaired = mend();
+    report.repaired = !result.origin.is_late && mend();
     report.message +=
         report.repaired ? " The result has been repaired." : " The result could not be repaired.";
   } else {
@@ -293,7 +294,7 @@ at::Tensor rows_of(const at::Tensor& tensor) { return Matrices::rows_of(tensor).
 Screening screening_of(const at::Tensor& syndromes, const at::Tensor& thresholds) {
   Screening screening;
   const auto tripped = ~(syndromes <= thresholds);
-  const auto rows = tripped.any(/*dim=*/1).nonzero().flatten().cpu();
+  const auto rows = tripped.any(/*dim=*/1).nonzero().flatten();
   screening.suspects.assign(rows.const_data_ptr<int64_t>(),
                             rows.const_data_ptr<int64_t>() + rows.numel());
   if (!screening.suspects.empty()) {

@@ -4,6 +4,7 @@
 
 #include "checknn/kernels/screen.h"
 #include "checknn/memory/guard.h"
+#include "checknn/rules/liberties.h"
 
 namespace checknn::detail {
 
@@ -19,6 +20,11 @@ struct Origin {
   at::IntArrayRef layer_settings = {};
   // Looks for damage to weights that only the kernel reads, which would explain a wrong result.
   std::function<std::optional<Report>()> find_decay = nullptr;
+
+  // If the call ran on a device. Its tensors may be copies on the host.
+  std::optional<Liberties> liberties = std::nullopt;
+  // The program has gone on from its results, so mending them would mend nothing.
+  bool is_late = false;
 
   // Rows that a check could not judge. The tap gives those a second run.
   int64_t unjudged = 0;

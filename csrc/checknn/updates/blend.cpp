@@ -10,6 +10,8 @@ namespace {
 // pile up, so we take the worst case: each lane's chain of additions, on both sides.
 constexpr double kParityError = 32;
 constexpr double kLongestChains = 2 * 128;
+// A device may sum a whole block in one chain.
+constexpr double kDeviceParityError = 256;
 
 // Roundings that do not follow the code's frequencies stay within this many roundoffs of a norm:
 // nine standard deviations.
@@ -119,6 +121,50 @@ Blend Blend::with_floor(double floor) const {
   return result;
 }
 
+Blend Blend::without_values() const {
+  Blend result = *this;
+  for (auto& term : result.terms_) {
+    term.values = nullptr;
+  }
+  return result;
+}
+
+Blend Blend::rows_on_host(int64_t first, int64_t count) const {
+  Blend result = *this;
+  for (auto& term : result.terms_) {
+    term.encoding = std::make_shared<Encoding>(term.encoding->rows_on_host(first, count));
+  }
+  return result;
+}
+
+double Blend::error_per_norm(const Term& term, const Encoding& shape, c10::ScalarType dtype) {
+  // Over a block of n values, Σ|x| ≤ √n·‖x‖.
+  const auto width = static_cast<double>(std::min(shape.code.data(), shape.columns));
+  const double of_oscillating = shape.is_from_device ? kDeviceParityError : kParityError;
+  const double parity_error = precision_of(accumulator_of(dtype)).roundoff *
+                              (shape.code._taps().oscillates
+                                   ? of_oscillating
+                                   : std::min(kLongestChains, 2 * width + 2) * std::sqrt(width));
+  return term.size *
+         ((term.roundings + 0.25) * precision_of(dtype).roundoff * std::sqrt(width) + parity_error);
+}
+
+at::Tensor Blend::ratios(const Encoding& observed, c10::ScalarType dtype) const {
+  std::map<const Encoding*, std::pair<double, double>> factors;  // Terms may share an encoding.
+  for (const Term& term : terms_) {
+    factors[term.encoding.get()].first += term.weight;
+    factors[term.encoding.get()].second += error_per_norm(term, observed, dtype);
+  }
+  at::Tensor syndromes = observed.parity;
+  at::Tensor errors = at::full_like(observed.norms, static_cast<double>(observed.columns) * floor_);
+  for (const auto& [encoding, factor] : factors) {
+    syndromes = syndromes.sub(encoding->parity, factor.first);
+    errors.add_(encoding->norms, factor.second);
+  }
+  return at::linalg_vector_norm(syndromes, 1, 1, /*keepdim=*/true)
+      .div_(errors.mul_(observed.code._taps().gain));
+}
+
 Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype,
                                  const Tiling::Tile& tile,
                                  const std::vector<double>& typical) const {
@@ -127,22 +173,15 @@ Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype,
   const int64_t parity_blocks = code.parity_blocks(shape.columns);
   const int64_t blocks = code.data_blocks(shape.columns);
   const Precision stored = precision_of(dtype);
-  // Over a block of n values, Σ|x| ≤ √n·‖x‖.
   const auto width = static_cast<double>(std::min(code.data(), shape.columns));
-  const double parity_error =
-      precision_of(accumulator_of(dtype)).roundoff *
-      (code._taps().oscillates ? kParityError
-                               : std::min(kLongestChains, 2 * width + 2) * std::sqrt(width));
 
   double* scratch = tile_scratch((parities + parity_blocks + 2 * blocks) * tile.rows);
   const Prediction prediction{scratch, scratch + parities * tile.rows};
   double* errors = prediction.thresholds + parity_blocks * tile.rows;
   double* peaks = errors + blocks * tile.rows;
   for (const Term& term : terms_) {
-    const double per_norm =
-        term.size * ((term.roundings + 0.25) * stored.roundoff * std::sqrt(width) + parity_error);
     add_rows(term.encoding->parity, tile, term.weight, prediction.parities);
-    add_rows(term.encoding->norms, tile, per_norm, errors);
+    add_rows(term.encoding->norms, tile, error_per_norm(term, shape, dtype), errors);
     add_rows(term.encoding->norms, tile, term.peak, peaks);
   }
   const double largest = std::min(stored.largest, precision_of(accumulator_of(dtype)).largest / 64);
@@ -174,7 +213,8 @@ Blend::Prediction Blend::predict(const Encoding& shape, c10::ScalarType dtype,
 std::vector<double> Blend::typical_thresholds(const Encoding& shape, c10::ScalarType dtype) const {
   const Code& code = shape.code;
   const int64_t rows = shape.parity.size(2);
-  if (c10::elementSize(dtype) != 2 || !code._taps().oscillates || rows < kFewestRows) {
+  if (c10::elementSize(dtype) != 2 || !code._taps().oscillates || rows < kFewestRows ||
+      shape.is_from_device) {
     return {};
   }
   const Precision stored = precision_of(dtype);
@@ -263,7 +303,6 @@ std::optional<std::pair<int64_t, double>> Blend::locate(const at::Tensor& tensor
   const Code& code = observed.code;
   const auto values = as_matrix(tensor)
                           .tensor()[0][0][row]
-                          .cpu()
                           .to(at::kDouble, false, /*copy=*/true)
                           .contiguous();
   auto* value = values.mutable_data_ptr<double>();

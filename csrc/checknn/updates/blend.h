@@ -31,6 +31,13 @@ class Blend {
 
   Screening compare(const Encoding& observed, c10::ScalarType dtype) const;
 
+  // For encodings on a device. Each row's syndrome as a share of its threshold, roughly: a row
+  // that `compare` would suspect or pass over has more than one, or NaN.
+  at::Tensor ratios(const Encoding& observed, c10::ScalarType dtype) const;
+  Blend rows_on_host(int64_t first, int64_t count) const;
+  // One that holds no tensor but parities. It cannot say whether it moves any.
+  Blend without_values() const;
+
   // Whether the combination differs by more than rounding from `tensor` in some element.
   bool moves(const at::Tensor& tensor) const;
 
@@ -55,6 +62,8 @@ class Blend {
     double* thresholds;  // parity blocks × rows. Infinite where nothing can be said.
   };
 
+  // How far a term's parities may be off, as a share of its norms.
+  static double error_per_norm(const Term& term, const Encoding& shape, c10::ScalarType dtype);
   // `typical` is what typical_thresholds gave.
   Prediction predict(const Encoding& shape, c10::ScalarType dtype, const Tiling::Tile& tile,
                      const std::vector<double>& typical) const;

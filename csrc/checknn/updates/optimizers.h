@@ -16,6 +16,8 @@ struct SgdRule {
   double weight_decay = 0;
   bool nesterov = false;
   double gradient_factor = 1;  // Negative to maximize. A fused step also undoes the loss scale.
+
+  bool operator==(const SgdRule&) const = default;
 };
 
 // Its buffers are the two moments, and for AMSGrad the largest second moment.
@@ -30,11 +32,15 @@ struct AdamRule {
   bool amsgrad = false;
   bool fused = false;
   double gradient_factor = 1;
+
+  bool operator==(const AdamRule&) const = default;
 };
 
 // The step is verified through the operators that it runs.
 struct UnknownRule {
   std::string description;  // Completes "cannot check ...".
+
+  bool operator==(const UnknownRule&) const = default;
 };
 
 using UpdateRule = std::variant<UnknownRule, SgdRule, AdamRule>;

@@ -7,22 +7,24 @@
 
 #include "checknn/kernels/precision.h"
 #include "checknn/monitor/profile.h"
+#include "checknn/device/docket.h"
+#include "checknn/updates/remote.h"
+#include "checknn/updates/reports.h"
 
 namespace checknn::detail {
 namespace {
 
+// On a device, tensors are encoded in the order of their memory.
+bool lies_alike(const at::Tensor& a, const at::Tensor& b) {
+  return a.device() == b.device() &&
+         (a.strides() == b.strides() || (a.is_contiguous() && b.is_contiguous())) &&
+         a.is_non_overlapping_and_dense();
+}
+
 bool is_like(const at::Tensor& weight, const at::Tensor& other) {
   return other.defined() && is_checkable(other) && other.scalar_type() == weight.scalar_type() &&
-         other.sizes() == weight.sizes();
+         other.sizes() == weight.sizes() && (!is_remote(weight) || lies_alike(weight, other));
 }
-
-Stored& buffer_of(const Guarded& parameter, const std::string& name) {
-  Slot& slot = parameter.guard->slot(parameter.name + "." + name);
-  slot.is_optimizer_state = true;
-  return slot.value;
-}
-
-bool is_known(const Step& step) { return !std::holds_alternative<UnknownRule>(step.rule); }
 
 // Calls `visit` with what is kept about each tensor that a step writes.
 template <class Visit>
@@ -79,83 +81,15 @@ Coded adopt(Guard& guard, Stored& stored, const at::Tensor& tensor) {
   return {tensor, stored.adopt_and_encode(tensor, guard.code(), [&] { return as_matrix(tensor); })};
 }
 
-// The old weights are gone, so the step cannot be run again. Instead, halve a copy of the new ones
-// with the operator that updates are made of. That is exact on a sound machine.
-Cause diagnose(const Guarded& parameter) {
-  const auto values = parameter.tensor.nan_to_num(0, 0, 0);
-  auto halved = values.clone().add_(values, /*alpha=*/-0.5);
-  parameter.guard->pass({.stage = Stage::update, .name = parameter.name, .is_repeat = true},
-                        halved);
-  const auto error = (halved.to(at::kDouble) - values.to(at::kDouble) / 2).abs();
-  const bool sound = (error <= precision_of(values.scalar_type()).tiny).all().item<bool>();
-  return sound ? Cause::transient : Cause::persistent;
-}
-
-Report report_of(std::string name, Cause cause, std::string message,
-                 const Screening& mismatch = {}) {
-  Report report;
-  report.stage = Stage::update;
-  report.cause = cause;
-  report.tensor = std::move(name);
-  report.rows = std::ssize(mismatch.suspects);
-  report.syndrome = mismatch.syndrome;
-  report.threshold = mismatch.threshold;
-  report.message = std::move(message);
-  return report;
-}
-
-Report report_rows(const std::string& name, Cause cause, const Screening& mismatch) {
-  return report_of(
-      name, cause,
-      fmt::format("the optimizer's step left {} of {} wrong, beginning with row {}. The "
-                  "old values are gone: reload a checkpoint.",
-                  mismatch.suspects.size() == 1 ? "1 row"
-                                                : fmt::format("{} rows", mismatch.suspects.size()),
-                  printable(name), mismatch.suspects.front()),
-      mismatch);
-}
-
-Report report_idle(const std::string& name) {
-  return report_of(name, Cause::persistent,
-                   fmt::format("the optimizer's step did nothing to {}, though it should have. "
-                               "Suspect the optimizer's kernel.",
-                               printable(name)));
-}
-
-// Reports a weight that is not what `expected` says, and repairs it if one element is to blame.
-Report report_weight(const Guarded& parameter, const Blend& expected, const Encoding& observed,
-                     const Screening& mismatch) {
-  const at::Tensor& weight = parameter.tensor;
-  Report report = report_rows(parameter.name, diagnose(parameter), mismatch);
-  const int64_t row = mismatch.suspects.front();
-  const auto located =
-      mismatch.suspects.size() == 1 ? expected.locate(weight, row, observed) : std::nullopt;
-  if (!located) {
-    return report;
-  }
-  const Index index = unravel(row * observed.columns + located->first, weight.sizes());
-  const at::Tensor element = element_at(weight, index);
-  const at::Tensor found = element.clone();
-  report.locations = {index};
-  report.message = describe_error(parameter.name, index, found.item<double>(), located->second, 1);
-  Guard& guard = *parameter.guard;
-  if (guard.repairs()) {
-    element.fill_(located->second);
-    report.repaired =
-        expected.compare(encode(as_matrix(weight), observed.code), weight.scalar_type())
-            .suspects.empty();
-    if (!report.repaired) {
-      element.copy_(found);
-    }
-    adopt(guard, parameter.slot().value, weight);
-  }
-  report.message += report.repaired   ? " It has been put right to within rounding."
-                    : guard.repairs() ? " It could not be repaired: reload a checkpoint."
-                                      : " Use on_mismatch=\"repair\" to put such an element right.";
-  return report;
-}
-
 }  // namespace
+
+Stored& buffer_of(const Guarded& parameter, const std::string& name) {
+  Slot& slot = parameter.guard->slot(parameter.name + "." + name);
+  slot.is_optimizer_state = true;
+  return slot.value;
+}
+
+bool is_known(const Step& step) { return !std::holds_alternative<UnknownRule>(step.rule); }
 
 void attend(const Model& parameters) {
   for (const Guarded& parameter : parameters) {
@@ -223,17 +157,21 @@ StepPlan UpdateCheck::before(std::vector<Step> steps) {
   give_up_where_needed(steps);
   const bool needs_operators = !std::ranges::all_of(steps, is_known);
   std::vector<Pending> pending(steps.size());
+  auto remote = std::make_shared<RemoteUpdate>(steps, is_skipped);
+  hear(/*before_step=*/true);
+  remote->predict();
   for (size_t i = steps.size(); i-- > 0;) {
     Step& step = steps[i];
     attend(step.owners);
     const Guarded& parameter = step.owners.front();
     if (!is_readable(parameter.tensor)) {
       parameter.guard->skip("the update of a parameter that is not a dense tensor");
-    } else if (parameter.tensor.numel() > 0) {
+    } else if (parameter.tensor.numel() > 0 && !is_remote(parameter.tensor)) {
       pending[i] = is_skipped ? pass_over(std::move(step)) : prepare(std::move(step));
     }
   }
   pending_ = std::move(pending);
+  remote_ = std::move(remote);
   for (const Pending& each : pending_) {
     if (is_known(each.step)) {
       for_each_stored(each.step, [](Stored& stored) { stored.expect_step(); });
@@ -244,6 +182,7 @@ StepPlan UpdateCheck::before(std::vector<Step> steps) {
 }
 
 void UpdateCheck::abandon() {
+  remote_.reset();
   for (const Pending& each : std::exchange(pending_, {})) {
     if (is_known(each.step)) {
       for_each_stored(each.step, [](Stored& stored) { stored.abandon_step(); });
@@ -318,9 +257,14 @@ std::optional<Report> UpdateCheck::verify(const Pending& pending, const Buffers&
     return report_idle(parameter.name);
   }
   if (!mismatch.suspects.empty()) {
-    return report_weight(parameter, expected, *observed.encoding, mismatch);
+    const Reading reading{[&] { return weight; },
+                          [&](int64_t position) { return unravel(position, weight.sizes()); }};
+    report = report_weight(parameter, reading, expected, *observed.encoding, mismatch);
+    if (report->repaired) {
+      adopt(guard, stored, weight);
+    }
   }
-  return std::nullopt;
+  return report;
 }
 
 void UpdateCheck::after(const std::vector<Buffers>& buffers, bool operators_were_checked) {
@@ -350,7 +294,11 @@ void UpdateCheck::after(const std::vector<Buffers>& buffers, bool operators_were
     }
   }
   pending_ = std::move(steps);
+  const auto remote = remote_;
   abandon();  // For whatever was passed over.
+  if (remote) {
+    remote->verify(buffers, operators_were_checked);
+  }
   const Report* fatal = nullptr;
   for (auto& [guard, report] : faults) {
     fatal = guard->record(report) && fatal == nullptr ? &report : fatal;

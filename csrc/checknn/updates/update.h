@@ -15,6 +15,12 @@ struct Step {
   Buffers buffers;
 };
 
+bool is_known(const Step& step);
+// What is kept about one of the optimizer's buffers for a parameter.
+Stored& buffer_of(const Guarded& parameter, const std::string& name);
+
+class RemoteUpdate;
+
 // Says that an optimizer with an UpdateCheck holds these parameters.
 void attend(const Model& parameters);
 
@@ -54,6 +60,7 @@ class UpdateCheck {
                                                 bool were_checked);
 
   std::vector<Pending> pending_;
+  std::shared_ptr<RemoteUpdate> remote_;  // Has the parameters that are on devices.
 };
 
 }  // namespace checknn::detail

@@ -50,7 +50,14 @@ class Block:
         thread.blocks.append(self)
         return self
 
-    def __exit__(self, *_exception: object) -> None:
+    def __exit__(self, kind: object = None, *_exception: object) -> None:
+        try:
+            if kind is None:
+                _C.synchronize()
+        finally:
+            self._end()
+
+    def _end(self) -> None:
         if self in thread.blocks:
             thread.blocks.remove(self)
         self._scope.end()
@@ -131,9 +138,11 @@ class checking(contextlib.ContextDecorator):
         return self.monitor
 
     def __exit__(
-        self, _kind: object = None, error: BaseException | None = None, *_: object
+        self, kind: object = None, error: BaseException | None = None, *_: object
     ) -> None:
         block, settings = self._open.pop()
-        block.__exit__()
-        configure(self.monitor, **settings)
+        try:
+            block.__exit__(kind)
+        finally:
+            configure(self.monitor, **settings)
         unwrap(error)

@@ -1,5 +1,6 @@
 """What acts on a whole model."""
 
+import atexit
 import functools
 from typing import Any, get_args
 
@@ -166,6 +167,14 @@ def unseal(model: nn.Module) -> None:
     _C.unseal(parameters_of(model))
 
 
+def synchronize() -> None:
+    """Waits for the verdicts on this thread's work on devices, and acts on them by each policy."""
+    _C.synchronize()
+
+
+atexit.register(synchronize)
+
+
 def scrub(model: nn.Module, budget: int | None = None) -> list[Report]:
     """Verifies every bit of every parameter and buffer, and acts by each layer's policy.
 
@@ -178,5 +187,6 @@ def scrub(model: nn.Module, budget: int | None = None) -> list[Report]:
     """
     if budget is not None and not isinstance(budget, int):
         raise TypeError(f"checknn: scrub's budget is a whole number of bytes, but got {budget!r}")
+    synchronize()
     reports = _C.scrub(parameters_of(model), budget)
     return reports + packed.scrub(list(holders(model)), is_partial=budget is not None)

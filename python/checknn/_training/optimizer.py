@@ -16,7 +16,7 @@ from .. import _C
 from .._guard import Guard
 from .._layers.parameters import Guarded, guarded, holders, local, own_parameters
 from .distributed import Agreement
-from .rules import Rule, rule_for
+from .rules import Rule, StepCounts, rule_for
 
 _Step = tuple[list[Guarded], Tensor | None, Rule, dict[str, Tensor]]
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
@@ -84,6 +84,7 @@ class _Watcher:
         self._scope: _C.Scope | None = None
         self._plan = _C.StepPlan.by_parity
         self._compiled = False
+        self._counts = StepCounts()
         # A subclass with a step of its own may do anything.
         step = inspect.unwrap(type(optimizer).step)
         self._kind = next((k for k in (SGD, Adam) if step is inspect.unwrap(k.step)), None)
@@ -178,6 +179,7 @@ class _Watcher:
         ]
         if self._kind and getattr(optimizer, "found_inf", False):  # A fused step will skip itself.
             chosen = []
+        self._counts.begin()
         steps = list(self._describe(optimizer, chosen))
         with self._agreement:
             self._plan = self._check.before(steps)
@@ -193,6 +195,7 @@ class _Watcher:
             self._before(optimizer)  # The step never even called its closure.
         stepping, self._stepping = self._stepping or [], None
         buffers = [_buffers(optimizer.state.get(each, {})) for each in stepping]
+        self._counts.advance()
         if self._scope is not None and self._plan == _C.StepPlan.by_parity:
             self._scope.begin_update(_C.StepPlan.by_operators)  # For the hooks that follow ours.
         with self._agreement:
@@ -204,7 +207,8 @@ class _Watcher:
         rules: dict[tuple[int, float, int], Rule] = {}  # A group's parameters mostly share one.
         for group, parameter in chosen:
             state = optimizer.state.get(parameter, {})
-            step = float(state.get("step", 0)) + 1 if self._kind is Adam else 0
+            counts = self._kind is Adam and not group["capturable"]
+            step = self._counts.read(state.get("step", 0)) + 1 if counts else 0
             key = (id(group), step, parameter.element_size())
             if key not in rules:
                 rules[key] = rule_for(optimizer, self._kind, group, parameter, step, self._compiled)

@@ -10,10 +10,32 @@ from .. import _C
 Rule = _C.SgdRule | _C.AdamRule | _C.UnknownRule
 
 
-def _is_narrow(setting: object, parameter: Tensor) -> bool:
-    """Whether arithmetic on a setting would be rounded more coarsely than the rule allows for."""
+class StepCounts:
+    """Follows the counts that a fused Adam keeps on a device, since reading one waits for it."""
+
+    def __init__(self) -> None:
+        self._known: dict[Tensor, tuple[int, float]] = {}
+        self._read: dict[Tensor, float] = {}
+
+    def begin(self) -> None:
+        self._read = {}
+
+    def read(self, count: Tensor | float) -> float:
+        if not isinstance(count, Tensor) or count.is_cpu:
+            return float(count)
+        version, value = self._known.get(count, (None, 0))
+        self._read[count] = value if version == count._version else float(count)
+        return self._read[count]
+
+    def advance(self) -> None:
+        """After a step, which has added one to each count that was read for it."""
+        self._known = {count: (count._version, value + 1) for count, value in self._read.items()}
+
+
+def _is_unusual(setting: object, parameter: Tensor) -> bool:
+    """Whether a setting is on a device, or its arithmetic is coarser than the rule allows for."""
     if isinstance(setting, Tensor):
-        return setting.element_size() < parameter.element_size()
+        return not setting.is_cpu or setting.element_size() < parameter.element_size()
     return not isinstance(setting, int | float)  # NumPy's float32, say.
 
 
@@ -33,7 +55,7 @@ def rule_for(
         return by_operators
     names = ("momentum", "dampening") if kind is SGD else ("eps",)
     settings = [group[name] for name in ("lr", "weight_decay", *names)]
-    if any(_is_narrow(setting, parameter) for setting in (*settings, *group.get("betas", ()))):
+    if any(_is_unusual(setting, parameter) for setting in (*settings, *group.get("betas", ()))):
         return by_operators
     scale = getattr(optimizer, "grad_scale", None)
     shared = {

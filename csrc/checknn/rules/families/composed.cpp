@@ -59,5 +59,6 @@ CheckMethod foreign(Call& call) {
 }  // namespace rules
 
 bool is_composed(const Operator& op) { return op.rule == rules::composed; }
+bool is_foreign(const Operator& op) { return op.rule == rules::foreign; }
 
 }  // namespace checknn::detail

@@ -5,6 +5,7 @@
 
 #include "checknn/kernels/precision.h"
 #include "checknn/rules/rerun.h"
+#include "checknn/rules/families/families.h"
 
 namespace checknn::detail {
 namespace {
@@ -217,15 +218,22 @@ CheckMethod convolution(Call& call) {
   });
 }
 
+void label_convolution_gradients(Call& call) {
+  if (call.has_run()) {
+    return;
+  }
+    const Stage of_weights = call.caller.had_weights ? Stage::weight_grad : call.caller.stage;
+    call.label(0, call.caller.stage, "input gradient");
+    call.label(1, of_weights, "weight gradient");
+    call.label(2, of_weights, "bias gradient");
+}
+
 CheckMethod convolution_gradients(Call& call) {
   return with_convolved(call, [&](const Convolved& convolved) {
     const at::Tensor none;
     Weights weights(call.op.name, call.take_over(2), {none});
     weights.follow();
-    const Stage of_weights = call.caller.had_weights ? Stage::weight_grad : call.caller.stage;
-    call.label(0, call.caller.stage, "input gradient");
-    call.label(1, of_weights, "weight gradient");
-    call.label(2, of_weights, "bias gradient");
+    label_convolution_gradients(call);
     call.run();
 
     const at::Tensor grad = call.tensor("grad_output");

@@ -110,7 +110,7 @@ CheckMethod grouped_product(Call& call) {
   call.run();
 
   const at::Tensor offsets =
-      call.tensor("offs").defined() ? call.tensor("offs").cpu().contiguous() : none;
+      call.tensor("offs").defined() ? call.tensor("offs").contiguous() : none;
   const int64_t groups = offsets.defined() ? offsets.numel() : a.size(0);
   for (int64_t group = 0, begin = 0, end = 0; group < groups; ++group, begin = end) {
     end = offsets.defined() ? offsets.const_data_ptr<int32_t>()[group] : 0;

@@ -1,0 +1,313 @@
+#include "checknn/device/docket.h"
+
+#include <ATen/ATen.h>
+#include <c10/core/StreamGuard.h>
+#include <torch/csrc/autograd/engine.h>
+
+#include <charconv>
+#include <list>
+#include <thread>
+
+#include "checknn/device/filed.h"
+#include "checknn/device/stored.h"
+#include "checknn/kernels/remote.h"
+#include "checknn/memory/forks.h"
+#include "checknn/memory/sheet.h"
+
+namespace checknn::detail {
+namespace {
+
+// What a case takes on the host, roughly, so that their number is bounded too.
+constexpr int64_t kBytesPerCase = 4096;
+
+struct Pending {
+  Case filed;
+  std::list<Filed> screens;
+  c10::Stream stream;
+  bool has_tripped = false;
+};
+
+// All of it is guarded by the mutex of Dockets.
+struct Docket {
+  std::list<Pending> cases;
+  std::vector<std::pair<Holder, c10::Stream>> stored;
+  std::unordered_set<const Stored*> listed;
+  std::unordered_map<const c10::StorageImpl*, std::vector<at::Tensor*>> by_storage;
+  int64_t bytes = 0;
+
+  void keep(at::Tensor& tensor) {
+    tensor = tensor_over(tensor.storage(), tensor.scalar_type(), tensor.sizes(), tensor.strides(),
+                         tensor.storage_offset());  // Autograd counts a gradient's owners.
+    auto& sharers = by_storage[storage_of(tensor)];
+    if (sharers.empty() && !may_be_held(tensor)) {
+      bytes += static_cast<int64_t>(tensor.storage().nbytes());
+    }
+    sharers.push_back(&tensor);
+  }
+
+  void copy_before_write(const at::Tensor& target);
+};
+
+struct Dockets {
+  std::mutex mutex;
+  std::unordered_map<std::thread::id, std::shared_ptr<Docket>> of_threads;
+  // A backward pass owns its docket, which goes with it if it fails.
+  std::unordered_map<int, std::weak_ptr<Docket>> of_passes;
+};
+
+std::atomic<bool> any_cases = false;
+
+void Docket::copy_before_write(const at::Tensor& target) {
+  const auto found = by_storage.find(storage_of(target));
+  if (found == by_storage.end()) {
+    return;
+  }
+  auto& sharers = found->second;
+  const auto doomed = std::ranges::partition(
+      sharers, [&](const at::Tensor* kept) { return !span_of(*kept).meets(span_of(target)); });
+  if (doomed.empty()) {
+    return;
+  }
+  Span all = span_of(*doomed.front());
+  for (const at::Tensor* kept : doomed) {
+    all = {std::min(all.begin, span_of(*kept).begin), std::max(all.end, span_of(*kept).end)};
+  }
+  const at::Tensor copy = copy_on(
+      target.device(), tensor_over(target.storage(), at::kByte, {all.end - all.begin}, {1}, all.begin));
+  const int64_t shift = all.begin - copy.storage_offset();
+  for (at::Tensor* kept : doomed) {
+    *kept = tensor_over(copy.storage(), kept->scalar_type(), kept->sizes(), kept->strides(),
+                        kept->storage_offset() - shift / kept->element_size());
+  }
+  bytes += copy.numel();
+  sharers.erase(doomed.begin(), doomed.end());
+}
+
+// The rows of one stream's status, and what to do with each.
+struct Sitting {
+  TensorVector statuses;
+  std::vector<std::function<void(bool has_tripped, int64_t unjudged)>> readers;
+
+  void read() const {
+    const at::Tensor all = (statuses.size() == 1 ? statuses.front() : at::cat(statuses)).cpu();
+    const auto rows = all.accessor<float, 2>();
+    for (int64_t i = 0; i < all.size(0); ++i) {
+      readers[i](!(rows[i][0] <= 1), static_cast<int64_t>(rows[i][1]));
+    }
+  }
+};
+
+// Marks the cases that have tripped on one stream, and adds the stored tensors that have.
+void read_status(Docket& docket, c10::Stream stream, std::vector<Holder>& suspects) {
+  const c10::StreamGuard on_its_stream(stream);
+  Sitting sitting;
+  std::vector<Holder> holders;
+  for (const auto& [holder, its_stream] : docket.stored) {
+    if (its_stream == stream) {
+      holders.push_back(holder);
+    }
+  }
+  for (const StoredStatus& group : screen_stored(holders)) {
+    sitting.statuses.push_back(group.status);
+    for (const Holder& holder : group.holders) {
+      sitting.readers.emplace_back([&suspects, holder](bool has_tripped, int64_t /*unjudged*/) {
+        suspects.insert(suspects.end(), has_tripped ? 1 : 0, holder);
+      });
+    }
+  }
+
+  std::map<std::string_view, std::vector<std::pair<Pending*, const Filed*>>> groups;
+  for (Pending& pending : docket.cases) {
+    for (const Filed& screen : pending.screens) {
+      if (pending.stream == stream) {
+        groups[screen.key()].emplace_back(&pending, &screen);
+      }
+    }
+  }
+  for (const auto& [key, members] : groups) {
+    std::vector<const Filed*> alike;
+    for (const auto& [pending, screen] : members) {
+      alike.push_back(screen);
+      sitting.readers.emplace_back([pending](bool has_tripped, int64_t unjudged) {
+        pending->has_tripped = pending->has_tripped || has_tripped;
+        pending->filed.guard->counters().unchecked += unjudged;
+      });
+      if (screen == members.back().second || std::ssize(alike) * screen->bytes() >= kMostSheetBytes) {
+        sitting.statuses.push_back(Filed::judge(std::exchange(alike, {})));
+      }
+    }
+  }
+  if (!sitting.statuses.empty()) {
+    sitting.read();
+  }
+}
+
+void confirm(const Pending& pending, bool is_late) {
+  const c10::StreamGuard on_its_stream(pending.stream);
+  if (!is_late || (std::ranges::all_of(pending.filed.kept, is_readable) &&
+                   std::ranges::all_of(pending.screens, &Filed::is_unchanged))) {
+    pending.filed.confirm(pending.filed.kept, is_late);
+  } else {
+    pending.filed.guard->skip(
+        "a suspect result whose tensors were then changed or freed behind ATen's back");
+  }
+}
+
+std::vector<c10::Stream> streams_of(const Docket& docket) {
+  std::unordered_set<c10::Stream> streams;
+  for (const Pending& pending : docket.cases) {
+    streams.insert(pending.stream);
+  }
+  for (const auto& [holder, stream] : docket.stored) {
+    streams.insert(stream);
+  }
+  return {streams.begin(), streams.end()};
+}
+
+// `latest` is a case that the program has not gone on from, if there is one.
+void hear(const std::shared_ptr<Docket>& open, const Pending* latest, bool before_step) {
+  auto& all = process_wide<Dockets>();
+  std::unique_lock lock(all.mutex);
+  const auto streams = streams_of(*open);
+  if (std::ranges::any_of(streams, [](c10::Stream s) { return is_capturing(s.device()); })) {
+    return;
+  }
+  Docket docket = std::exchange(*open, {});
+  std::erase_if(all.of_threads, [&](const auto& entry) { return entry.second == open; });
+  std::erase_if(all.of_passes, [](const auto& entry) { return entry.second.expired(); });
+  any_cases = !all.of_threads.empty() || !all.of_passes.empty();
+  lock.unlock();
+
+  const Unobserved unobserved;
+  std::vector<Holder> suspects;
+  for (const c10::Stream stream : streams) {
+    read_status(docket, stream, suspects);
+  }
+  std::exception_ptr first_error;
+  const auto attempt = [&](const auto& action) {
+    try {
+      action();
+    } catch (...) {
+      first_error = first_error ? first_error : std::current_exception();
+    }
+  };
+  for (const Holder& holder : suspects) {
+    attempt([&] { examine(holder, before_step); });
+  }
+  for (const Pending& pending : docket.cases) {
+    if (pending.has_tripped) {
+      attempt([&] { confirm(pending, /*is_late=*/&pending != latest); });
+    }
+  }
+  if (first_error) {
+    std::rethrow_exception(first_error);
+  }
+}
+
+// Expects the lock to be held.
+std::shared_ptr<Docket> own_docket(Dockets& all) {
+  any_cases = true;
+  const int pass = torch::autograd::get_current_graph_task_id();
+  auto docket = pass < 0 ? all.of_threads[std::this_thread::get_id()] : all.of_passes[pass].lock();
+  if (!docket && pass < 0) {
+    docket = all.of_threads[std::this_thread::get_id()] = std::make_shared<Docket>();
+  } else if (!docket) {
+    all.of_passes[pass] = docket = std::make_shared<Docket>();
+    torch::autograd::Engine::get_default_engine().queue_callback(
+        [docket] { hear(docket, nullptr, /*before_step=*/false); });
+  }
+  return docket;
+}
+
+int64_t first_most_kept_bytes() {
+  int64_t mebibytes = 1024;
+  if (const char* given = std::getenv("CHECKNN_KEPT_MIB")) {
+    const std::string_view text(given);
+    const auto [end, error] = std::from_chars(text.begin(), text.end(), mebibytes);
+    TORCH_CHECK_VALUE(error == std::errc() && end == text.end() && mebibytes >= 0 &&
+                          mebibytes < (int64_t{1} << 40),
+                      "checknn: CHECKNN_KEPT_MIB must be a whole number of MiB, such as 1024, but is '",
+                      printable(text), "'");
+  }
+  return mebibytes << 20;
+}
+
+}  // namespace
+
+void file(Case filed) {
+  const c10::Stream stream = current_stream(filed.screens.front().tensors.front().device());
+  std::list<Filed> screens;
+  for (Screen& screen : std::exchange(filed.screens, {})) {
+    screens.emplace_back(std::move(screen));
+  }
+  filed.guard->counters().checks += std::ssize(screens);
+  const bool repairs = filed.guard->repairs();
+
+  auto& all = process_wide<Dockets>();
+  std::unique_lock lock(all.mutex);
+  const auto docket = own_docket(all);
+  Pending& pending = docket->cases.emplace_back(std::move(filed), std::move(screens), stream);
+  docket->bytes += kBytesPerCase;
+  for (at::Tensor& tensor : pending.filed.kept) {
+    docket->keep(tensor);
+  }
+  for (Filed& screen : pending.screens) {
+    docket->bytes += screen.bytes();
+    for (at::Tensor& tensor : screen.tensors()) {
+      docket->keep(tensor);
+    }
+  }
+  const bool is_full = docket->bytes > most_kept_bytes();
+  lock.unlock();
+  if (repairs || is_full) {
+    hear(docket, &pending, /*before_step=*/false);
+  }
+}
+
+void file(const Holder& holder) {
+  if (holder.whole.numel() == 0 || is_capturing(holder.whole.device())) {
+    return;
+  }
+  auto& all = process_wide<Dockets>();
+  const std::scoped_lock lock(all.mutex);
+  if (const auto docket = own_docket(all); docket->listed.insert(holder.stored).second) {
+    docket->stored.emplace_back(holder, current_stream(holder.whole.device()));
+  }
+}
+
+void hear(bool before_step) {
+  if (!has_cases()) {
+    return;
+  }
+  auto& all = process_wide<Dockets>();
+  std::unique_lock lock(all.mutex);
+  const auto docket = own_docket(all);
+  lock.unlock();
+  hear(docket, nullptr, before_step);
+}
+
+bool has_cases() { return any_cases.load(std::memory_order_relaxed); }
+
+void keep_from(const at::Tensor& target) {
+  if (is_capturing(target.device())) {
+    return;
+  }
+  const Unobserved unobserved;
+  auto& all = process_wide<Dockets>();
+  const std::scoped_lock lock(all.mutex);
+  for (const auto& [thread, docket] : all.of_threads) {
+    docket->copy_before_write(target);
+  }
+  for (const auto& [pass, weak] : all.of_passes) {
+    if (const auto docket = weak.lock()) {
+      docket->copy_before_write(target);
+    }
+  }
+}
+
+std::atomic<int64_t>& most_kept_bytes() {
+  static std::atomic<int64_t> bytes = first_most_kept_bytes();
+  return bytes;
+}
+
+}  // namespace checknn::detail

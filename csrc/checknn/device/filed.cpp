@@ -1,0 +1,85 @@
+#include "checknn/device/filed.h"
+
+#include <ATen/ATen.h>
+#include <fmt/format.h>
+#include <fmt/ranges.h>
+
+#include "checknn/kernels/pieces.h"
+#include "checknn/memory/identity.h"
+#include "checknn/memory/sheet.h"
+
+namespace checknn::detail {
+namespace {
+
+int64_t bytes_spanned(const TensorVector& tensors) {
+  int64_t bytes = 0;
+  for (const at::Tensor& tensor : tensors) {
+    bytes += span_of(tensor).end - span_of(tensor).begin;
+  }
+  return bytes;
+}
+
+// `count` tensors laid out as `model` is, which lie `apart` in a storage.
+at::Tensor stacked_like(const at::Tensor& model, const c10::Storage& storage, int64_t offset,
+                        int64_t count, int64_t apart) {
+  at::DimVector sizes{count};
+  at::DimVector strides{apart};
+  sizes.append(model.sizes().begin(), model.sizes().end());
+  strides.append(model.strides().begin(), model.strides().end());
+  return tensor_over(storage, model.scalar_type(), sizes, strides, offset);
+}
+
+}  // namespace
+
+Filed::Filed(Screen screen)
+    : screen_(std::move(screen)),
+      is_copied_(screen_.measures_stacks && bytes_spanned(screen_.tensors) <= kSmallBytes),
+      key_(screen_.kind + (is_copied_ ? " copied" : "")),
+      held_(read()) {
+  for (const at::Tensor& tensor : is_copied_ ? screen_.tensors : held_) {
+    fmt::format_to(std::back_inserter(key_), " {} [{}] [{}]", c10::toString(tensor.scalar_type()),
+                   fmt::join(tensor.sizes(), ","), fmt::join(tensor.strides(), ","));
+  }
+}
+
+TensorVector Filed::read() const {
+  TensorVector parts;
+  for (const at::Tensor& tensor : screen_.tensors) {
+    parts.push_back(is_copied_ ? stretch_of(tensor)
+                               : stacked_like(tensor, tensor.storage(), tensor.storage_offset(),
+                                              /*count=*/1, stretch_of(tensor).numel()));
+  }
+  return is_copied_ ? TensorVector{at::cat(parts)} : screen_.measure(parts);
+}
+
+int64_t Filed::bytes() const { return bytes_spanned(held_); }
+
+at::Tensor Filed::judge(const std::vector<const Filed*>& alike) {
+  const Filed& first = *alike.front();
+  TensorVector joined;
+  for (size_t i = 0; i < first.held_.size(); ++i) {
+    TensorVector parts;
+    for (const Filed* filed : alike) {
+      parts.push_back(filed->held_[i]);
+    }
+    joined.push_back(parts.size() == 1 ? parts.front() : at::cat(parts));
+  }
+  if (!first.is_copied_) {
+    return first.screen_.judge(joined);
+  }
+  TensorVector stacks;
+  int64_t offset = 0;
+  for (const at::Tensor& model : first.screen_.tensors) {
+    stacks.push_back(stacked_like(model, joined[0].storage(), offset, std::ssize(alike),
+                                  first.held_[0].numel()));
+    offset += stretch_of(model).numel();
+  }
+  return first.screen_.judge(first.screen_.measure(stacks));
+}
+
+bool Filed::is_unchanged() const {
+  return std::ranges::all_of(screen_.tensors, is_readable) &&
+         std::ranges::equal(held_, read(), have_same_bits);
+}
+
+}  // namespace checknn::detail

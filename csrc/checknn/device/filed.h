@@ -1,0 +1,36 @@
+#pragma once
+
+#include <c10/core/Stream.h>
+
+#include "checknn/device/screen.h"
+
+namespace checknn::detail {
+
+// A screen that has read its tensors and waits to be judged, together with others like it. Small
+// tensors are copied, in one launch. Large ones are measured there and then.
+class Filed {
+ public:
+  explicit Filed(Screen screen);
+
+  // Those with the same key can be judged together.
+  const std::string& key() const { return key_; }
+  // The memory that it holds, besides the screen's own tensors.
+  int64_t bytes() const;
+  TensorVector& tensors() { return screen_.tensors; }
+
+  // Gives the status of each.
+  static at::Tensor judge(const std::vector<const Filed*>& alike);
+
+  // Whether the tensors still hold what the screen read. It waits for the device.
+  bool is_unchanged() const;
+
+ private:
+  TensorVector read() const;
+
+  Screen screen_;
+  bool is_copied_;
+  std::string key_;
+  TensorVector held_;
+};
+
+}  // namespace checknn::detail

@@ -1,0 +1,56 @@
+#include "checknn/device/stored.h"
+
+#include <ATen/ATen.h>
+
+namespace checknn::detail {
+
+void adopt_together(const std::vector<Holder>& holders) {
+  std::vector<Stored*> unsealed;
+  TensorVector tensors;
+  for (const Holder& holder : holders) {
+    if (!holder.stored->is_sealed() && holder.whole.numel() > 0) {
+      unsealed.push_back(holder.stored);
+      tensors.push_back(holder.whole);
+    }
+  }
+  std::vector<WordSums> sums = WordSums::of(tensors);
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    unsealed[i]->adopt(tensors[i], std::move(sums[i]));
+  }
+}
+
+std::vector<StoredStatus> screen_stored(const std::vector<Holder>& holders) {
+  std::vector<StoredStatus> all;
+  std::vector<Holder> edited;
+  std::vector<Holder> known;
+  TensorVector tensors;
+  TensorVector rows;
+  for (const Holder& holder : holders) {
+    if (!is_readable(holder.whole)) {  // Its memory has been freed since it was read.
+      ++holder.guard->counters().unwatched;
+    } else if (const auto sums = holder.stored->sums_of(holder.whole)) {
+      known.push_back(holder);
+      tensors.push_back(holder.whole);
+      rows.push_back(sums->rows);
+    } else if (holder.stored->is_sealed()) {  // Only its seal, on the host, can tell.
+      all.push_back({{holder}, status_of(at::full({1}, 2, holder.whole.options().dtype(at::kInt)))});
+    } else {
+      edited.push_back(holder);
+    }
+  }
+  adopt_together(edited);
+  for (const auto& group : group_alike(tensors)) {
+    const at::Tensor kept = group.size() == 1 ? rows[group[0]] : at::stack(pick_from(rows, group));
+    all.push_back(
+        {pick_from(known, group), status_of(WordSums::rows_of(pick_from(tensors, group)).ne(kept) * 2)});
+  }
+  return all;
+}
+
+void examine(const Holder& holder, bool before_step) {
+  auto outcome = holder.stored->audit(
+      holder.whole, {.repair = holder.guard->repairs(), .before_step = before_step});
+  holder.guard->resolve(outcome);
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,218 @@
+#include "checknn/rules/remote.h"
+
+#include <ATen/ATen.h>
+
+#include "checknn/device/docket.h"
+#include "checknn/device/screens.h"
+#include "checknn/device/stored.h"
+#include "checknn/kernels/pieces.h"
+#include "checknn/kernels/remote.h"
+#include "checknn/memory/sheet.h"
+#include "checknn/rules/composed.h"
+#include "checknn/rules/rerun.h"
+
+namespace checknn::detail {
+namespace {
+
+// Whether a tensor can be kept, and copied, as plain memory.
+bool is_portable(const at::Tensor& tensor) {
+  return is_readable(tensor) && !tensor.is_conj() && !tensor.is_quantized() &&
+         !tensor.unsafeGetTensorImpl()->is_wrapped_number();
+}
+
+template <class Replace>
+torch::jit::Stack map_portable(Arguments arguments, const Replace& replace) {
+  torch::jit::Stack mapped;
+  for (const c10::IValue& argument : arguments) {
+    mapped.push_back(map_tensors(argument, [&](const at::Tensor& tensor) -> at::Tensor {
+      return is_portable(tensor) ? replace(tensor) : tensor;
+    }));
+  }
+  return mapped;
+}
+
+Call::Tensors host_copies(Call::Tensors tensors) {
+  for (at::Tensor& tensor : tensors) {
+    tensor = tensor.defined() ? copy_on(at::kCPU, tensor) : tensor;
+  }
+  return tensors;
+}
+
+// Vendors' kernels also return workspaces and padded statistics, of which they write only a part.
+bool is_compared(const Call& call, size_t index) {
+  const std::string& name = call.op.family;
+  const bool has_workspaces = std::ranges::any_of(
+      std::array{"attention", "cudnn", "miopen", "rnn", "embedding_bag", "ctc_loss"},
+      [&](const char* part) { return name.find(part) != std::string::npos; });
+  const at::Tensor& result = call.results()[index];
+  if (!is_remote(result) || result.numel() == 0 ||
+      (call.op.results_with_gaps >> std::min<size_t>(index, 63) & 1) != 0) {
+    return false;
+  }
+  const at::Tensor& output = call.results()[0];
+  const bool is_unpadded_statistic =
+      result.is_floating_point() &&
+      (name.ends_with("batch_norm") || (index == 1 && output.defined() && output.dim() > 0 &&
+                                        result.numel() * output.size(-1) == output.numel()));
+  return index == 0 || !has_workspaces || name.ends_with("backward") || is_unpadded_statistic;
+}
+
+std::vector<Screen> screens_of_second_run(Call& call) {
+  const Call::Tensors seconds = call.run_again();
+  const bool is_unordered =
+      call.op.is_unordered || call.op.handle.hasTag(at::Tag::nondeterministic_bitwise);
+  std::vector<Screen> screens;
+  for (size_t i = 0; i < call.results().size() && seconds.size() == call.results().size(); ++i) {
+    const at::Tensor& first = call.results()[i];
+    if (is_compared(call, i) && first.sizes() != seconds[i].sizes()) {
+      return {};
+    }
+    if (is_compared(call, i)) {
+      screens.push_back(agreement_screen(first, seconds[i], is_unordered));
+    }
+  }
+  return screens;
+}
+
+// Gives the call to its rule, with copies of its tensors. True if that finds a fault.
+bool judge_on_host(Call& call, bool is_late) {
+  torch::jit::Stack arguments =
+      map_portable(call.arguments(), [](const at::Tensor& t) { return copy_on(at::kCPU, t); });
+  std::ranges::replace_if(arguments, &c10::IValue::isDevice, c10::Device(at::kCPU));
+  Call::Record record = call.record();
+  for (size_t i = 0; i < record.results.size(); ++i) {
+    const at::Tensor& result = call.results()[i];
+    const bool is_left_out = result.defined() && result.numel() > 0 && !is_compared(call, i);
+    record.results[i] = is_left_out ? at::Tensor() : result;
+    record.is_plain = record.is_plain && !is_left_out;
+  }
+  record.results = host_copies(record.results);
+  record.is_plain = record.is_plain && !call.replay().is_random() && !is_composed(call.op);
+  record.run_again = [&call] {
+    const OnHost remotely(false);
+    return host_copies(call.run_again());
+  };
+  const OnHost on_host;
+  Call copy(call.op, c10::DispatchKeySet({c10::DispatchKey::CPU, c10::DispatchKey::BackendSelect}), arguments,
+            call.caller, call.outside());
+  copy.resume(record);
+  copy.origin.is_late = is_late;
+  record.is_plain ? check(copy) : rerun(copy);
+  for (size_t i = 0; i < record.results.size(); ++i) {
+    if (copy.origin.has_fault && call.guard().repairs() && !is_late && record.results[i].defined()) {
+      const at::Tensor& result = call.results()[i];
+      copy_bits(result, copy_on(result.device(), record.results[i]));
+    }
+  }
+  return copy.origin.has_fault;
+}
+
+void settle_trip(Call& call, bool is_late, CheckMethod method) {
+  // A weight that no longer matches its kept parities trips a product's screen too.
+  for (const at::Tensor& operand : call.origin.operands) {
+    if (operand.defined() && method == CheckMethod::parity) {
+      for (const Holder& holder : holders_of(operand)) {
+        if (holder.stored->drop_remote_parities()) {
+          examine(holder);
+        }
+      }
+    }
+  }
+  if (judge_on_host(call, is_late)) {
+    return;
+  }
+  ++call.guard().counters().cleared;
+  if (method == CheckMethod::rerun) {
+    const auto differs = [](const at::Tensor& a, const at::Tensor& b) {
+      return a.defined() && a.sizes() == b.sizes() && !have_same_bits(a, b);
+    };
+    if (!std::ranges::equal(call.run_again(), call.run_again(), std::not_fn(differs))) {
+      call.op.is_unordered = true;
+    }
+  }
+}
+
+// All that is needed to take the call up again, holding its tensors only through `kept`.
+Case case_of(Call& call, RemoteScreens screens) {
+  Case filed{call.guard().shared_from_this(), std::move(screens.screens)};
+  static const at::Tensor& placeholder = *new at::Tensor(at::detail::empty_cpu({0}, at::kByte));
+  const auto set_aside = [&](const at::Tensor& tensor) {
+    filed.kept.push_back(tensor);
+    return placeholder;
+  };
+  const torch::jit::Stack arguments = map_portable(call.arguments(), set_aside);
+  Call::Record record = call.record();
+  for (at::Tensor& result : record.results) {
+    result = result.defined() ? set_aside(result) : result;
+  }
+  filed.confirm = [&op = call.op, keys = call.keys(), caller = call.caller,
+                   outside = call.outside(), arguments, record,
+                   method = screens.method](const TensorVector& kept, bool is_late) {
+    auto next = kept.begin();
+    torch::jit::Stack stack = map_portable(arguments, [&](const at::Tensor&) { return *next++; });
+    Call::Record filled = record;
+    for (at::Tensor& result : filled.results) {
+      result = result.defined() ? *next++ : result;
+    }
+    Call again(op, keys, stack, caller, outside);
+    again.resume(filled);
+    settle_trip(again, is_late, method);
+  };
+  return filed;
+}
+
+bool audit_finds_fault(Call& call) {
+  Monitor& monitor = call.guard().monitor();
+  if (monitor.audit() == 0 || !call.is_plain() || call.replay().is_random()) {
+    return false;
+  }
+  const auto turn = monitor._schedule().turn_for(call.origin.signature());
+  if (turn) {
+    hear();  // Earlier faults come first.
+  }
+  return turn && judge_on_host(call, /*is_late=*/false);
+}
+
+}  // namespace
+
+CheckMethod check_remotely(Call& call) {
+  if (is_foreign(call.op)) {
+    return call.op.rule(call);
+  }
+  if (is_capturing(*call.remote_device())) {
+    Stored::expect_compiled_writes();
+    call.run();
+    TORCH_CHECK(false, "it is being captured for a graph");
+  }
+  call.origin.liberties = Liberties::of(*call.remote_device());
+  RemoteScreens screens = run_and_screen(call);
+  const auto is_elsewhere = [&](const at::Tensor& tensor) {
+    return tensor.defined() && tensor.device().type() != call.remote_device()->type();
+  };
+  TORCH_CHECK(!is_among(call.op.family, {"copy", "_to_copy"}) ||
+                  (std::ranges::none_of(call.origin.operands, is_elsewhere) &&
+                   std::ranges::none_of(call.results(), is_elsewhere)),
+              "it moves values between devices");
+  if (call.has_hidden_results()) {
+    return CheckMethod::unchecked;
+  }
+  const auto has_values = [](const at::Tensor& t) { return t.defined() && t.numel() > 0; };
+  if (std::ranges::none_of(call.results(), has_values)) {
+    return CheckMethod::rerun;
+  }
+
+  if (audit_finds_fault(call)) {
+    return screens.method;
+  }
+  if (screens.screens.empty()) {
+    screens.screens = screens_of_second_run(call);
+  }
+  if (screens.screens.empty()) {
+    return CheckMethod::unchecked;
+  }
+  const CheckMethod method = screens.method;
+  file(case_of(call, std::move(screens)));
+  return method;
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,231 @@
+#include "checknn/updates/remote.h"
+
+#include <ATen/ATen.h>
+
+#include "checknn/device/docket.h"
+#include "checknn/device/stored.h"
+#include "checknn/memory/sheet.h"
+#include "checknn/updates/reports.h"
+
+namespace checknn::detail {
+namespace {
+
+constexpr int64_t kSheetWidth = 256;
+
+at::Tensor sheet_for(TensorVector tensors) {
+  for (at::Tensor& tensor : tensors) {
+    tensor = values_of(tensor, tensor.scalar_type());
+  }
+  return sheet_of(tensors, kSheetWidth);
+}
+
+// Nothing, for a buffer that the first step has yet to make.
+template <class Members, class Choose>
+Coded encode_each(const Members& members, const Choose& choose) {
+  static const Code code = Code::dft(kSheetWidth, /*parities=*/4, /*memory=*/0);
+  TensorVector tensors;
+  for (const auto* member : members) {
+    tensors.push_back(choose(*member));
+  }
+  if (!std::ranges::all_of(tensors, &at::Tensor::defined)) {
+    return {};
+  }
+  const at::Tensor sheet = sheet_for(tensors);
+  return {sheet, std::make_shared<Encoding>(encode(as_matrix(sheet), code))};
+}
+
+at::Tensor buffer_named(const Buffers& buffers, const std::string& name) {
+  const auto found = buffers.find(name);
+  return found == buffers.end() ? at::Tensor() : found->second;
+}
+
+bool go_together(const Step& a, const Step& b) {
+  const at::Tensor& first = a.owners.front().tensor;
+  const at::Tensor& second = b.owners.front().tensor;
+  return a.rule == b.rule && first.device() == second.device() &&
+         first.scalar_type() == second.scalar_type() &&
+         std::ranges::all_of(buffer_names(a.rule), [&](const std::string& name) {
+           return buffer_named(a.buffers, name).defined() == buffer_named(b.buffers, name).defined();
+         });
+}
+
+std::vector<Holder> holders_for(const Model& owners, const Buffers& buffers) {
+  std::vector<Holder> holders;
+  for (const Guarded& owner : owners) {
+    holders.push_back({owner.guard, &owner.slot().value, owner.tensor});
+  }
+  for (const auto& [name, buffer] : buffers) {
+    // A count of steps is not worth a launch.
+    if (buffer.defined() && is_readable(buffer) && is_remote(buffer) && name != "step") {
+      holders.push_back({owners.front().guard, &buffer_of(owners.front(), name), buffer});
+    }
+  }
+  return holders;
+}
+
+// What each buffer, and last the weight, should have become and has.
+struct Comparison {
+  std::string name;
+  Blend expected;
+  std::shared_ptr<const Encoding> observed;
+};
+
+std::optional<Report> confirm_update(const Guarded& parameter, int64_t first_row,
+                                     const std::vector<Comparison>& all, bool is_late) {
+  const at::Tensor& weight = parameter.tensor;
+  const int64_t rows = divide_up(weight.numel(), kSheetWidth);
+  const OnHost on_host;
+  for (const Comparison& each : all) {
+    const Blend expected = each.expected.rows_on_host(first_row, rows);
+    const Encoding observed = each.observed->rows_on_host(first_row, rows);
+    const Screening mismatch = expected.compare(observed, weight.scalar_type());
+    parameter.guard->counters().unchecked += mismatch.unchecked;
+    if (mismatch.suspects.empty()) {
+      continue;
+    }
+    if (&each != &all.back()) {
+      return report_rows(parameter.name + "." + each.name, diagnose(parameter), mismatch);
+    }
+    const Reading reading{
+        [&] { return sheet_for({weight}).cpu(); },
+        [&](int64_t position) { return Memory(weight).index_at(position * weight.element_size()); },
+        /*may_repair=*/!is_late};
+    return report_weight(parameter, reading, expected, observed, mismatch);
+  }
+  return std::nullopt;
+}
+
+void confirm_updates(const Model& parameters, const std::vector<Comparison>& all, bool is_late) {
+  std::optional<Report> fatal;
+  int64_t first_row = 0;
+  for (const Guarded& parameter : parameters) {
+    auto report = confirm_update(parameter, first_row, all, is_late);
+    first_row += divide_up(parameter.tensor.numel(), kSheetWidth);
+    if (report && report->repaired) {
+      const auto holders = holders_of(parameter.tensor);
+      adopt_together({holders.begin(), holders.end()});
+    }
+    if (report && parameter.guard->record(*report) && !fatal) {
+      fatal = std::move(report);
+    }
+  }
+  if (fatal) {
+    environment().raise(*fatal);
+  }
+}
+
+}  // namespace
+
+RemoteUpdate::RemoteUpdate(const std::vector<Step>& steps, bool is_skipped)
+    : is_skipped_(is_skipped) {
+  for (size_t i = 0; i < steps.size(); ++i) {
+    const Guarded& parameter = steps[i].owners.front();
+    const at::Tensor& weight = parameter.tensor;
+    if (!is_remote(weight) || !is_readable(weight) || weight.numel() == 0) {
+      continue;
+    }
+    if (is_capturing(weight.device())) {
+      parameter.guard->skip("a step that is being captured for a graph");
+      continue;
+    }
+    members_.push_back({i, steps[i], parameter.slot().value.writes()});
+    for (const Holder& holder : holders_for({parameter}, is_skipped ? Buffers() : steps[i].buffers)) {
+      file(holder);
+    }
+  }
+}
+
+void RemoteUpdate::predict() {
+  for (const Member& member : members_) {
+    const Guarded& parameter = member.step.owners.front();
+    if (is_skipped_ || !is_known(member.step) || parameter.slot().value.is_sealed()) {
+      continue;
+    }
+    const auto bytes = static_cast<int64_t>(parameter.tensor.nbytes());
+    const auto open = std::ranges::find_if(groups_, [&](const Group& group) {
+      return group.bytes + bytes <= kMostSheetBytes &&
+             go_together(group.members.front()->step, member.step);
+    });
+    Group& group = open == groups_.end() ? groups_.emplace_back() : *open;
+    group.members.push_back(&member);
+    group.bytes += bytes;
+  }
+  for (Group& group : groups_) {
+    const UpdateRule& rule = group.members.front()->step.rule;
+    Before& before = group.before;
+    before.weight =
+        encode_each(group.members, [](const Member& m) { return m.step.owners.front().tensor; });
+    before.gradient = encode_each(group.members, [](const Member& m) { return m.step.gradient; });
+    for (const std::string& name : buffer_names(rule)) {
+      before.buffers.push_back(encode_each(
+          group.members, [&](const Member& m) { return buffer_named(m.step.buffers, name); }));
+    }
+    for (const Blend& blend : predict_buffers(rule, before)) {
+      group.buffers.push_back(blend.without_values());
+    }
+    before.buffers.clear();  // Of the sheets, only their type is needed from here on.
+    before.weight.tensor = before.gradient.tensor = before.weight.tensor.new_empty({0});
+  }
+}
+
+void RemoteUpdate::compare(const Group& group, const std::vector<Buffers>& buffers) {
+  const UpdateRule& rule = group.members.front()->step.rule;
+  Model parameters;
+  for (const Member* member : group.members) {
+    parameters.push_back(member->step.owners.front());
+  }
+  Guard& guard = *parameters.front().guard;
+  std::vector<Comparison> all;
+  std::vector<Coded> coded;
+  for (const std::string& name : buffer_names(rule)) {
+    coded.push_back(encode_each(
+        group.members, [&](const Member& m) { return buffer_named(buffers[m.number], name); }));
+    if (!coded.back().encoding) {
+      Report report = report_idle(parameters.front().name);
+      guard.resolve(report);
+      return;
+    }
+    all.push_back({name, group.buffers[all.size()], coded.back().encoding});
+  }
+  all.push_back(
+      {{},
+       predict_weight(rule, group.before, coded).without_values(),
+       encode_each(group.members, [](const Member& m) { return m.step.owners.front().tensor; })
+           .encoding});
+
+  TensorVector ratios;
+  for (const Comparison& each : all) {
+    ratios.push_back(each.expected.ratios(*each.observed, group.before.weight.tensor.scalar_type()));
+  }
+  guard.counters().checks += std::ssize(parameters) - 1;
+  file({.guard = guard.shared_from_this(),
+        .screens = {{.kind = "update",
+                     .tensors = {at::cat(ratios).amax()},
+                     .measure = std::identity(),
+                     .judge = [](const TensorVector& worst) { return status_of(worst[0]); }}},
+        .confirm = [parameters, all](const TensorVector& /*kept*/, bool is_late) {
+          confirm_updates(parameters, all, is_late);
+        }});
+}
+
+void RemoteUpdate::verify(const std::vector<Buffers>& buffers, bool operators_were_checked) {
+  std::vector<Holder> written;
+  for (const Member& member : members_) {
+    const Guarded& parameter = member.step.owners.front();
+    Guard& guard = *parameter.guard;
+    guard.pass({.stage = Stage::update, .name = parameter.name}, parameter.tensor);
+    std::ranges::copy(
+        holders_for(member.step.owners, is_skipped_ ? Buffers() : buffers[member.number]),
+        std::back_inserter(written));
+    const bool was_seen = operators_were_checked && parameter.slot().value.writes() != member.writes;
+    if (!is_skipped_ && !is_known(member.step) && member.step.gradient.defined() && !was_seen) {
+      guard.skip(std::get<UnknownRule>(member.step.rule).description);
+    }
+  }
+  adopt_together(written);
+  for (const Group& group : groups_) {
+    compare(group, buffers);
+  }
+}
+
+}  // namespace checknn::detail

@@ -1,0 +1,40 @@
+#pragma once
+
+#include "checknn/updates/update.h"
+
+namespace checknn::detail {
+
+// One step, for those of its parameters that are on devices. Parameters that follow the same rule
+// are laid end to end, and checked as one.
+class RemoteUpdate {
+ public:
+  // Files the weights and buffers, to be verified.
+  RemoteUpdate(const std::vector<Step>& steps, bool is_skipped);
+
+  // Once they have been.
+  void predict();
+  // After the step. The verdict is late, unless the policy is to repair.
+  void verify(const std::vector<Buffers>& buffers, bool operators_were_checked);
+
+ private:
+  struct Member {
+    size_t number;  // Among all the steps.
+    Step step;
+    int64_t writes;
+  };
+
+  struct Group {
+    std::vector<const Member*> members;
+    int64_t bytes = 0;
+    Before before = {};
+    std::vector<Blend> buffers = {};
+  };
+
+  static void compare(const Group& group, const std::vector<Buffers>& buffers);
+
+  std::vector<Member> members_;
+  std::vector<Group> groups_;
+  bool is_skipped_;
+};
+
+}  // namespace checknn::detail

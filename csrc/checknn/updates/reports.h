@@ -1,0 +1,27 @@
+#pragma once
+
+// What is said, and mended, when a step has gone wrong.
+
+#include "checknn/memory/guard.h"
+#include "checknn/updates/blend.h"
+
+namespace checknn::detail {
+
+Cause diagnose(const Guarded& parameter);
+
+Report report_rows(const std::string& name, Cause cause, const Screening& mismatch);
+Report report_idle(const std::string& name);
+
+// How a parameter was read to be encoded.
+struct Reading {
+  std::function<at::Tensor()> rows;  // As they are now, on the CPU.
+  std::function<Index(int64_t position)> index_of;
+  bool may_repair = true;
+};
+
+// Reports a weight that is not what `expected` says, and repairs it if one element is to blame.
+// Then it must be adopted again.
+Report report_weight(const Guarded& parameter, const Reading& reading, const Blend& expected,
+                     const Encoding& observed, const Screening& mismatch);
+
+}  // namespace checknn::detail
