@@ -26,7 +26,10 @@ class Case:
 
 
 def run_case(
-    case: Case, dtype: torch.dtype, data: Callable[[Shape], Tensor] | None = None, device: torch.device | str = "cpu"
+    case: Case,
+    dtype: torch.dtype,
+    data: Callable[[Shape], Tensor] | None = None,
+    device: torch.device | str = "cpu",
 ) -> list[Any]:
     """The output and the gradients, on the same normal data each time unless ``data`` is given."""
     generator = torch.Generator().manual_seed(0)

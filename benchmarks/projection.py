@@ -20,7 +20,6 @@ HOST_PER_LAUNCH = 5e-6
 PER_WAIT = 20e-6
 
 
-
 def device_seconds(event: simulated.Event) -> float:
     arithmetic = event.flops / FLOPS.get(event.dtype, FLOPS["Float"])
     return max(SHORTEST_KERNEL, event.bytes / BYTES_PER_SECOND, arithmetic)
@@ -111,7 +110,9 @@ def dearest(log: simulated.Log, plain: simulated.Log) -> str:
 
 def main() -> None:
     print("A projection for an H100 SXM, as ratios to the unchecked work. No GPU was measured.\n")
-    print("| Work | Level | Launches | Bytes | Waits | Projected time | Most of the added device time |")
+    print(
+        "| Work | Level | Launches | Bytes | Waits | Projected time | Most of the added device time |"
+    )
     print("| --- " * 7 + "|")
     for name, make in WORKLOADS.items():
         plain = log_of(make)

@@ -86,10 +86,11 @@ def test_weights_stay_guarded_on_every_step_and_one_step_in_each_run_is_verified
 def test_a_block_samples_its_calls_and_its_loose_operators():
     model, input = mlp(), torch.randn(4, 24)
     with checknn.checking(model, every=4) as monitor:
-        assert checked_calls(monitor, lambda: model(input), 40).sum() == 10
-        assert checked_calls(monitor, input.sin, 40).sum() == 10
+        calls = checked_calls(monitor, lambda: model(input), 40)
+        operators = checked_calls(monitor, input.sin, 40)
         with caught("forward"), checknn.inject(monitor, "forward", 0, add=1, persistent=True):
             checked_calls(monitor, input.sin, 4)
+    assert calls.sum() == operators.sum() == 10  # In the block, these would be sampled too.
 
 
 def test_the_settings_are_checked_and_pickled(tmp_path):

@@ -65,11 +65,14 @@ class Twins {
     }
     c10::Storage& view = views_[tensor.storage().unsafeGetStorageImpl()];
     view = view ? view : host_view(tensor.storage());
-    return pairs_.emplace_back(tensor, laid_out_like(tensor, view, c10::DispatchKeySet(DispatchKey::CPU))).second;
+    return pairs_
+        .emplace_back(tensor, laid_out_like(tensor, view, c10::DispatchKeySet(DispatchKey::CPU)))
+        .second;
   }
 
   at::Tensor to_device(const at::Tensor& result) {
-    if (const auto pair = std::ranges::find_if(pairs_, [&](auto& p) { return p.second.is_same(result); });
+    if (const auto pair =
+            std::ranges::find_if(pairs_, [&](auto& p) { return p.second.is_same(result); });
         pair != pairs_.end()) {
       return pair->first;
     }
@@ -134,9 +137,11 @@ bool rounds_to_tf32(const std::string& name) {
 
 at::Tensor as_tf32(const at::Tensor& tensor) {
   constexpr int kDropped = 13;
-  return tensor.scalar_type() != at::kFloat
-             ? tensor
-             : tensor.view(at::kInt).add(1 << (kDropped - 1)).bitwise_and_(-(1 << kDropped)).view(at::kFloat);
+  return tensor.scalar_type() != at::kFloat ? tensor
+                                            : tensor.view(at::kInt)
+                                                  .add(1 << (kDropped - 1))
+                                                  .bitwise_and_(-(1 << kDropped))
+                                                  .view(at::kFloat);
 }
 
 // As a tensor core does, when it may: sixteen terms at a time.
@@ -157,6 +162,11 @@ void compute(const c10::OperatorHandle& op, const std::string& name, Stack& stac
   } else if (name == "mm" && stack.size() == 2 && stack[0].toTensor().element_size() == 2) {
     const at::Tensor a = stack[0].toTensor();  // Most processors are far quicker in float32.
     stack = {a.to(at::kFloat).mm(stack[1].toTensor().to(at::kFloat)).to(a.scalar_type())};
+  } else if (name == "histc" && !stack[0].toTensor().is_floating_point()) {  // As CUDA's can.
+    const at::Tensor values = stack[0].toTensor();
+    stack = {values.to(at::kFloat)
+                 .histc(stack[1].toInt(), stack[2].toScalar(), stack[3].toScalar())
+                 .to(values.scalar_type())};
   } else {
     op.redispatchBoxed(c10::DispatchKeySet(DispatchKey::CPU), &stack);
   }
@@ -184,7 +194,8 @@ void launch(const c10::OperatorHandle& op, Stack* stack) {
     if (value.isDevice()) {
       arguments.back() = c10::Device(at::kCPU);
     } else if (declared.name() == "generator") {
-      arguments.back() = inner_generator(value.isNone() ? default_generator() : value.toGenerator());
+      arguments.back() =
+          inner_generator(value.isNone() ? default_generator() : value.toGenerator());
     }
   }
   compute(op, name, arguments);
@@ -222,7 +233,8 @@ at::Tensor empty(at::IntArrayRef sizes, std::optional<c10::ScalarType> dtype,
 }
 
 at::Tensor empty_strided(at::IntArrayRef sizes, at::IntArrayRef strides,
-                         std::optional<c10::ScalarType> dtype, std::optional<c10::Layout> /*layout*/,
+                         std::optional<c10::ScalarType> dtype,
+                         std::optional<c10::Layout> /*layout*/,
                          std::optional<c10::Device> /*device*/, std::optional<bool> /*pinned*/) {
   refuse_float64(dtype);
   return at::detail::empty_strided_generic(sizes, strides, allocator(), kKeys,
@@ -250,14 +262,15 @@ int64_t choose_attention(const at::Tensor& query, const at::Tensor& key, const a
     return twins.to_host(t).set_requires_grad(t.requires_grad());
   };
   return at::native::_fused_sdp_choice_cpp(twin(query), twin(key), twin(value),
-                                           mask ? std::optional(twin(*mask)) : std::nullopt, dropout,
-                                           is_causal, scale, shares_heads);
+                                           mask ? std::optional(twin(*mask)) : std::nullopt,
+                                           dropout, is_causal, scale, shares_heads);
 }
 
 // What only allocates, or is made of allocating and copying, is left to PyTorch.
 bool is_left_alone(const std::string& name) {
   return name.find("empty") != std::string::npos || name.ends_with("_like") ||
-         name.starts_with("new_") || name.starts_with("resize") || name.starts_with("unsafe_split") ||
+         name.starts_with("new_") || name.starts_with("resize") ||
+         name.starts_with("unsafe_split") ||
          is_among(name, {"copy_", "_to_copy", "clone", "_unsafe_view", "lift", "lift_fresh_copy",
                          "_lazy_clone", "_reshape_copy", "_has_same_storage_numel", "is_pinned",
                          "is_same_size", "_resize_output_", "_fused_sdp_choice"});
@@ -270,6 +283,8 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("empty_strided", empty_strided);
   library.impl("resize_", resize);
   library.impl("copy_", copy);
+  library.impl("_has_compatible_shallow_copy_type",  // So that a module moves as it does to a GPU.
+               [](const at::Tensor& /*self*/, const at::Tensor& /*from*/) { return true; });
   library.impl("bmm.dtype", torch::CppFunction::makeFromBoxedFunction<launch>());
   at::native::_fused_sdp_choice_stub.set_privateuse1_dispatch_ptr(choose_attention);
 
@@ -280,7 +295,8 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
       continue;
     }
     const auto& results = op->schema().returns();
-    const bool is_view = op->hasTag(at::Tag::inplace_view) || is_among(name_of(*op), {"set_", "is_set_to"}) ||
+    const bool is_view = op->hasTag(at::Tag::inplace_view) ||
+                         is_among(name_of(*op), {"set_", "is_set_to"}) ||
                          std::ranges::any_of(results, [](const c10::Argument& result) {
                            return result.alias_info() && !result.alias_info()->isWrite();
                          });

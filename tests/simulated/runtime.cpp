@@ -17,7 +17,9 @@ std::atomic<bool> is_capturing = false;
 std::mutex log_mutex;
 std::vector<std::string> log_lines;
 
-c10::Stream stream_numbered(c10::StreamId id) { return c10::Stream(c10::Stream::UNSAFE, {kType, 0}, id); }
+c10::Stream stream_numbered(c10::StreamId id) {
+  return c10::Stream(c10::Stream::UNSAFE, {kType, 0}, id);
+}
 
 // Work is done as it is launched, so events have nothing to wait for.
 struct Runtime final : c10::impl::DeviceGuardImplInterface {
@@ -97,7 +99,8 @@ void log(const std::string& kind, const std::string& op, int64_t bytes, int64_t 
          c10::ScalarType dtype) {
   TORCH_CHECK(kind == "launch" || !is_capturing, "a ", kind, " for ", op, " broke the capture");
   const std::scoped_lock lock(log_mutex);
-  log_lines.push_back(c10::str(kind, ' ', op, ' ', dtype, ' ', bytes, ' ', flops, ' ', current_stream));
+  log_lines.push_back(
+      c10::str(kind, ' ', op, ' ', dtype, ' ', bytes, ' ', flops, ' ', current_stream));
 }
 
 const at::Generator& default_generator() {
@@ -120,7 +123,8 @@ TORCH_LIBRARY(simulated, library) {
   });
   library.def("take_peak_bytes", take_peak_bytes);
   library.def("set_capturing", [](bool captures) { is_capturing = captures; });
-  library.def("seed", [](int64_t seed) { inner_generator(default_generator()).set_current_seed(seed); });
+  library.def("seed",
+              [](int64_t seed) { inner_generator(default_generator()).set_current_seed(seed); });
 }
 
 }  // namespace simulated

@@ -7,8 +7,8 @@
 #include <c10/util/ScopeExit.h>
 #include <torch/csrc/autograd/variable.h>
 
-#include "checknn/monitor/profile.h"
 #include "checknn/device/docket.h"
+#include "checknn/monitor/profile.h"
 
 namespace checknn::detail {
 namespace {

@@ -48,7 +48,9 @@ at::Tensor matmul(const Site& site, const at::Tensor& left, const at::Tensor& ri
   const bool is_right_lone = right.dim() == 3 && right.sym_size(0) == 1;
   if ((is_left_lone || is_right_lone) && chosen_by_matmul(left, right) == Chosen::mm) {
     if (left.dim() == 2) {
-      return apply(site, linear_operation(/*bias_apart=*/true), {right.mT(), left}).mT().contiguous();
+      return apply(site, linear_operation(/*bias_apart=*/true), {right.mT(), left})
+          .mT()
+          .contiguous();
     }
     return is_left_lone ? matmul(site, left.squeeze(0), right)
                         : matmul(site, left, right.squeeze(0));

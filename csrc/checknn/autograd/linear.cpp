@@ -4,9 +4,9 @@
 #include <ATen/TensorUtils.h>
 #include <ATen/ops/as_strided_native.h>
 
+#include "checknn/autograd/choice.h"
 #include "checknn/autograd/operation.h"
 #include "checknn/rules/parity.h"
-#include "checknn/autograd/choice.h"
 
 namespace checknn::detail {
 namespace {

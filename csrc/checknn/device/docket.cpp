@@ -72,8 +72,9 @@ void Docket::copy_before_write(const at::Tensor& target) {
   for (const at::Tensor* kept : doomed) {
     all = {std::min(all.begin, span_of(*kept).begin), std::max(all.end, span_of(*kept).end)};
   }
-  const at::Tensor copy = copy_on(
-      target.device(), tensor_over(target.storage(), at::kByte, {all.end - all.begin}, {1}, all.begin));
+  const at::Tensor copy =
+      copy_on(target.device(),
+              tensor_over(target.storage(), at::kByte, {all.end - all.begin}, {1}, all.begin));
   const int64_t shift = all.begin - copy.storage_offset();
   for (at::Tensor* kept : doomed) {
     *kept = tensor_over(copy.storage(), kept->scalar_type(), kept->sizes(), kept->strides(),
@@ -83,38 +84,17 @@ void Docket::copy_before_write(const at::Tensor& target) {
   sharers.erase(doomed.begin(), doomed.end());
 }
 
-// The rows of one stream's status, and what to do with each.
-struct Sitting {
-  TensorVector statuses;
-  std::vector<std::function<void(bool has_tripped, int64_t unjudged)>> readers;
-
-  void read() const {
-    const at::Tensor all = (statuses.size() == 1 ? statuses.front() : at::cat(statuses)).cpu();
-    const auto rows = all.accessor<float, 2>();
-    for (int64_t i = 0; i < all.size(0); ++i) {
-      readers[i](!(rows[i][0] <= 1), static_cast<int64_t>(rows[i][1]));
-    }
-  }
-};
-
 // Marks the cases that have tripped on one stream, and adds the stored tensors that have.
 void read_status(Docket& docket, c10::Stream stream, std::vector<Holder>& suspects) {
   const c10::StreamGuard on_its_stream(stream);
-  Sitting sitting;
   std::vector<Holder> holders;
   for (const auto& [holder, its_stream] : docket.stored) {
     if (its_stream == stream) {
       holders.push_back(holder);
     }
   }
-  for (const StoredStatus& group : screen_stored(holders)) {
-    sitting.statuses.push_back(group.status);
-    for (const Holder& holder : group.holders) {
-      sitting.readers.emplace_back([&suspects, holder](bool has_tripped, int64_t /*unjudged*/) {
-        suspects.insert(suspects.end(), has_tripped ? 1 : 0, holder);
-      });
-    }
-  }
+  StoredClaims stored = screen_stored(holders);
+  std::ranges::copy(stored.suspects, std::back_inserter(suspects));
 
   std::map<std::string_view, std::vector<std::pair<Pending*, const Filed*>>> groups;
   for (Pending& pending : docket.cases) {
@@ -124,21 +104,28 @@ void read_status(Docket& docket, c10::Stream stream, std::vector<Holder>& suspec
       }
     }
   }
+  std::vector<Claim> claims = std::move(stored.claims);
+  std::vector<Pending*> claimants;
   for (const auto& [key, members] : groups) {
     std::vector<const Filed*> alike;
     for (const auto& [pending, screen] : members) {
+      claimants.push_back(pending);
       alike.push_back(screen);
-      sitting.readers.emplace_back([pending](bool has_tripped, int64_t unjudged) {
-        pending->has_tripped = pending->has_tripped || has_tripped;
-        pending->filed.guard->counters().unchecked += unjudged;
-      });
-      if (screen == members.back().second || std::ssize(alike) * screen->bytes() >= kMostSheetBytes) {
-        sitting.statuses.push_back(Filed::judge(std::exchange(alike, {})));
+      if (key.empty() || screen == members.back().second ||
+          std::ssize(alike) * screen->bytes() >= kMostSheetBytes) {
+        claims.push_back(Filed::claim_of(std::exchange(alike, {})));
       }
     }
   }
-  if (!sitting.statuses.empty()) {
-    sitting.read();
+
+  const std::vector<Status> statuses = statuses_of(claims);
+  auto status = statuses.begin();
+  for (const Holder& holder : stored.holders) {
+    suspects.insert(suspects.end(), status++->has_tripped ? 1 : 0, holder);
+  }
+  for (Pending* pending : claimants) {
+    pending->has_tripped = pending->has_tripped || status->has_tripped;
+    pending->filed.guard->counters().unchecked += status++->unjudged;
   }
 }
 
@@ -224,10 +211,11 @@ int64_t first_most_kept_bytes() {
   if (const char* given = std::getenv("CHECKNN_KEPT_MIB")) {
     const std::string_view text(given);
     const auto [end, error] = std::from_chars(text.begin(), text.end(), mebibytes);
-    TORCH_CHECK_VALUE(error == std::errc() && end == text.end() && mebibytes >= 0 &&
-                          mebibytes < (int64_t{1} << 40),
-                      "checknn: CHECKNN_KEPT_MIB must be a whole number of MiB, such as 1024, but is '",
-                      printable(text), "'");
+    TORCH_CHECK_VALUE(
+        error == std::errc() && end == text.end() && mebibytes >= 0 &&
+            mebibytes < (int64_t{1} << 40),
+        "checknn: CHECKNN_KEPT_MIB must be a whole number of MiB, such as 1024, but is '",
+        printable(text), "'");
   }
   return mebibytes << 20;
 }

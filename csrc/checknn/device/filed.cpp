@@ -34,8 +34,11 @@ at::Tensor stacked_like(const at::Tensor& model, const c10::Storage& storage, in
 Filed::Filed(Screen screen)
     : screen_(std::move(screen)),
       is_copied_(screen_.measures_stacks && bytes_spanned(screen_.tensors) <= kSmallBytes),
-      key_(screen_.kind + (is_copied_ ? " copied" : "")),
       held_(read()) {
+  if (screen_.kind.empty()) {
+    return;
+  }
+  key_ = screen_.kind + (is_copied_ ? " copied" : "");
   for (const at::Tensor& tensor : is_copied_ ? screen_.tensors : held_) {
     fmt::format_to(std::back_inserter(key_), " {} [{}] [{}]", c10::toString(tensor.scalar_type()),
                    fmt::join(tensor.sizes(), ","), fmt::join(tensor.strides(), ","));
@@ -54,7 +57,7 @@ TensorVector Filed::read() const {
 
 int64_t Filed::bytes() const { return bytes_spanned(held_); }
 
-at::Tensor Filed::judge(const std::vector<const Filed*>& alike) {
+Claim Filed::claim_of(const std::vector<const Filed*>& alike) {
   const Filed& first = *alike.front();
   TensorVector joined;
   for (size_t i = 0; i < first.held_.size(); ++i) {
@@ -65,7 +68,7 @@ at::Tensor Filed::judge(const std::vector<const Filed*>& alike) {
     joined.push_back(parts.size() == 1 ? parts.front() : at::cat(parts));
   }
   if (!first.is_copied_) {
-    return first.screen_.judge(joined);
+    return first.screen_.claim(joined);
   }
   TensorVector stacks;
   int64_t offset = 0;
@@ -74,7 +77,7 @@ at::Tensor Filed::judge(const std::vector<const Filed*>& alike) {
                                   first.held_[0].numel()));
     offset += stretch_of(model).numel();
   }
-  return first.screen_.judge(first.screen_.measure(stacks));
+  return first.screen_.claim(first.screen_.measure(stacks));
 }
 
 bool Filed::is_unchanged() const {

@@ -12,14 +12,13 @@ class Filed {
  public:
   explicit Filed(Screen screen);
 
-  // Those with the same key can be judged together.
+  // Those with the same key make their claim together, unless it is empty.
   const std::string& key() const { return key_; }
   // The memory that it holds, besides the screen's own tensors.
   int64_t bytes() const;
   TensorVector& tensors() { return screen_.tensors; }
 
-  // Gives the status of each.
-  static at::Tensor judge(const std::vector<const Filed*>& alike);
+  static Claim claim_of(const std::vector<const Filed*>& alike);
 
   // Whether the tensors still hold what the screen read. It waits for the device.
   bool is_unchanged() const;

@@ -10,23 +10,36 @@ namespace checknn::detail {
 
 using TensorVector = std::vector<at::Tensor>;
 
+// Contiguous tensors of one shape, whose first dimension counts calls. Either their bits must be
+// the same, or no value that is found may exceed its limit. A limit that is not finite judges
+// nothing.
+struct Claim {
+  at::Tensor found;
+  at::Tensor limit;
+  bool is_exact = false;
+};
+
+struct Status {
+  bool has_tripped = false;
+  int64_t unjudged = 0;
+};
+
+// One for each call of each claim. A few launches and one wait serve them all, and unless some call
+// has tripped or is not wholly judged, only three numbers come to the host.
+std::vector<Status> statuses_of(const std::vector<Claim>& claims);
+
 // A screen that runs on a device. Its two stages are given tensors with one more dimension in
 // front, along which the calls of many layers may be stacked.
 struct Screen {
-  // Screens of one kind have the same stages.
+  // Screens of one kind have the same stages. Those of no kind launch nothing, so are not stacked.
   std::string kind;
   // What it reads. They have one type.
   TensorVector tensors;
   // Reduces those to small tensors.
   std::function<TensorVector(const TensorVector&)> measure;
-  // Gives a status_of those.
-  std::function<at::Tensor(const TensorVector&)> judge;
+  std::function<Claim(const TensorVector&)> claim;
   // Whether `measure` can take more than one call at once.
   bool measures_stacks = true;
 };
-
-// Two float32 numbers for each call: the largest ratio, and the number of places that cannot be
-// judged. A ratio above one is a trip, and so is NaN. `is_judged` may be undefined.
-at::Tensor status_of(const at::Tensor& ratios, const at::Tensor& is_judged = {});
 
 }  // namespace checknn::detail

@@ -9,6 +9,7 @@
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/remote.h"
 #include "checknn/memory/identity.h"
+#include "checknn/memory/sheet.h"
 
 namespace checknn::detail {
 namespace {
@@ -37,25 +38,25 @@ Screen parity_screen(TensorVector tensors, const Tolerance& tolerance, double al
   // A norm may have lost values whose squares underflow.
   const double lost = std::sqrt(precision_of(accumulator_of(tensors[0].scalar_type())).tiny *
                                 static_cast<double>(tensors[0].numel() + tensors[1].numel()));
-  const auto judge = [=](const TensorVector& measured) {
+  const double per_result = tolerance.result * tolerance.widening;
+  const double per_operands = std::abs(alpha) * tolerance.operands / tolerance.result;
+  const double floor = tolerance.floor + per_result * lost;
+  const auto claim = [=](const TensorVector& measured) {
     at::Tensor difference = measured[1].sub(measured[0], alpha);
-    at::Tensor allowed = ((measured[2] + lost) * (measured[3] + lost))
-                             .mul_(std::abs(alpha) * tolerance.operands * tolerance.widening);
-    const double per_result = tolerance.result * tolerance.widening;
+    // A wild result must not hide behind its own size.
+    at::Tensor sizes =
+        measured[4].nan_to_num(0, 0).addcmul_(measured[2], measured[3], per_operands);
     if (measured.size() > 5) {
       difference.sub_(measured[5], beta);
-      allowed = allowed.add(measured[6], std::abs(beta) * per_result);
+      sizes.add_(measured[6], std::abs(beta));
     }
-    // A wild result must not hide behind its own size.
-    const at::Tensor thresholds =
-        allowed.add(measured[4].nan_to_num(0, 0), per_result).add_(tolerance.floor + per_result * lost);
-    const at::Tensor syndromes = at::hypot(difference.narrow(-1, 0, 1), difference.narrow(-1, 1, 1));
-    return status_of(syndromes / thresholds, thresholds < kInfinity);
+    return Claim{at::hypot(difference.narrow(-1, 0, 1), difference.narrow(-1, 1, 1)).contiguous(),
+                 at::rsub(sizes, floor, -per_result).contiguous()};
   };
-  return {.kind = fmt::format("parity {} {} {} {} {} {} {}", tolerance.operands, tolerance.result,
-                              tolerance.floor, tolerance.widening, alpha, beta, lost),
-          .tensors = std::move(tensors),
-          .judge = judge};
+  return {
+      .kind = fmt::format("parity {} {} {} {} {}", per_result, per_operands, floor, alpha, beta),
+      .tensors = std::move(tensors),
+      .claim = claim};
 }
 
 // Samples × positions × channels.
@@ -126,8 +127,15 @@ TensorVector measure_convolution(const RemoteConvolution& call) {
           whole_norm(call.other), norms_of(rows, -1)};
 }
 
-// Where the bits of two tensors differ. A value of sixteen bytes has two places.
+// Where the bits of two tensors differ, by the widest words that their layout allows.
 at::Tensor bits_differ(const at::Tensor& a, const at::Tensor& b) {
+  const auto is_in_words = [&](const at::Tensor& tensor) {
+    return tensor.is_non_overlapping_and_dense() && tensor.strides() == a.strides() &&
+           span_of(tensor).begin % 8 == 0 && span_of(tensor).end % 8 == 0;
+  };
+  if (is_in_words(a) && is_in_words(b)) {
+    return values_of(a, at::kLong).ne(values_of(b, at::kLong)).unsqueeze(0);
+  }
   const auto words = [](const at::Tensor& tensor) {
     constexpr std::array kTypes{at::kByte, at::kShort, at::kInt, at::kLong};
     const at::Tensor real = tensor.is_complex() ? at::view_as_real(tensor) : tensor;
@@ -145,22 +153,7 @@ at::Tensor for_each_call(const at::Tensor& tensor, const Reduce& reduce) {
   return reduce(tensor.unsqueeze(-1), at::IntArrayRef(axes));
 }
 
-at::Tensor largest_of_each(const at::Tensor& tensor) {
-  return for_each_call(tensor, [](const at::Tensor& t, auto axes) { return t.amax(axes); });
-}
-
 }  // namespace
-
-at::Tensor status_of(const at::Tensor& ratios, const at::Tensor& is_judged) {
-  if (!is_judged.defined()) {
-    return at::constant_pad_nd(largest_of_each(ratios).to(at::kFloat).unsqueeze(1), {0, 1});
-  }
-  const at::Tensor passed_over = ~is_judged;
-  const auto count = [](const at::Tensor& t, auto axes) { return t.sum(axes, false, at::kFloat); };
-  return at::stack({largest_of_each(ratios.masked_fill(passed_over, 0)).to(at::kFloat),
-                    for_each_call(passed_over, count)},
-                   1);
-}
 
 TensorVector encode_right(const at::Tensor& right) {
   return {parities_of(right), norms_of(right, {-2, -1})};
@@ -211,7 +204,7 @@ Screen convolution_screen(const RemoteConvolution& convolution, const Tolerance&
 
 Screen series_screen(const Curve& curve, const at::Tensor& x, const at::Tensor& factor,
                      const at::Tensor& result) {
-  const auto judge = [&curve, margin = curve.margin(x.scalar_type())](const TensorVector& given) {
+  const auto claim = [&curve, margin = curve.margin(x.scalar_type())](const TensorVector& given) {
     const auto wide = [&](size_t i) { return given[i].to(accumulator_of(given[i].scalar_type())); };
     const at::Tensor input = wide(0);
     at::Tensor expected = curve.series(input.nan_to_num(0, 0, 0));
@@ -222,42 +215,46 @@ Screen series_screen(const Curve& curve, const at::Tensor& x, const at::Tensor& 
       allowed.mul_(scale.abs());
     }
     allowed.add_(expected.abs(), margin.relative).add_(margin.floor);
-    return status_of((wide(1) - expected).abs_().div_(allowed), allowed < kInfinity);
+    return Claim{(wide(1) - expected).abs_().contiguous(), allowed.contiguous()};
   };
   return {.kind = fmt::format("series {}", fmt::ptr(&curve)),
           .tensors = factor.defined() ? TensorVector{x, result, factor} : TensorVector{x, result},
           .measure = std::identity(),
-          .judge = judge};
+          .claim = claim};
 }
 
 Screen agreement_screen(const at::Tensor& first, const at::Tensor& second, bool is_unordered) {
-  if (!is_unordered || !first.is_floating_point()) {
-    return {.kind = "same bits",
-            .tensors = {first, second},
-            .measure =
-                [](const TensorVector& runs) {
-                  return TensorVector{largest_of_each(bits_differ(runs[0], runs[1]))};
-                },
-            .judge = [](const TensorVector& differ) { return status_of(differ[0] * 2); }};
+  Screen screen{.tensors = {first, second}, .measure = std::identity()};
+  if (is_unordered && first.is_floating_point()) {
+    screen.kind = c10::str("close ", first.scalar_type());
+    screen.measure = [](const TensorVector& runs) {
+      const auto peak = [](const at::Tensor& t, auto axes) {
+        return at::linalg_vector_norm(t, kInfinity, axes, /*keepdim=*/false,
+                                      accumulator_of(t.scalar_type()));
+      };
+      return TensorVector{for_each_call(runs[0] - runs[1], peak), for_each_call(runs[1], peak)};
+    };
+    screen.claim = [precision = precision_of(first.scalar_type())](const TensorVector& peaks) {
+      return Claim{peaks[0], at::rsub(peaks[1], precision.tiny, -std::sqrt(precision.roundoff))};
+    };
+    return screen;
   }
-  const Precision precision = precision_of(first.scalar_type());
-  return {.kind = c10::str("close ", first.scalar_type()),
-          .tensors = {first, second},
-          .measure =
-              [](const TensorVector& runs) {
-                const auto peak = [](const at::Tensor& t, auto axes) {
-                  return at::linalg_vector_norm(t, kInfinity, axes, /*keepdim=*/false,
-                                                accumulator_of(t.scalar_type()));
-                };
-                return TensorVector{for_each_call(runs[0] - runs[1], peak),
-                                    for_each_call(runs[1], peak)};
-              },
-          .judge =
-              [precision](const TensorVector& peaks) {
-                const at::Tensor allowed =
-                    peaks[1] * std::sqrt(precision.roundoff) + precision.tiny;
-                return status_of(peaks[0] / allowed, allowed < kInfinity);
-              }};
+
+  screen.claim = [](const TensorVector& pair) {
+    return Claim{pair[0], pair[1], /*is_exact=*/true};
+  };
+  if (2 * first.nbytes() > kSmallBytes || first.strides() != second.strides() ||
+      !first.is_non_overlapping_and_dense()) {
+    screen.measure = [](const TensorVector& runs) {
+      const at::Tensor differ =
+          for_each_call(bits_differ(runs[0], runs[1]),
+                        [](const at::Tensor& t, auto axes) { return t.any(axes); });
+      return TensorVector{differ,
+                          constant_on(differ.options(), "no", [] { return at::zeros({1}); })};
+    };
+    screen.measures_stacks = false;
+  }
+  return screen;
 }
 
 }  // namespace checknn::detail

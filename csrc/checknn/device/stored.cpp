@@ -19,8 +19,8 @@ void adopt_together(const std::vector<Holder>& holders) {
   }
 }
 
-std::vector<StoredStatus> screen_stored(const std::vector<Holder>& holders) {
-  std::vector<StoredStatus> all;
+StoredClaims screen_stored(const std::vector<Holder>& holders) {
+  StoredClaims all;
   std::vector<Holder> edited;
   std::vector<Holder> known;
   TensorVector tensors;
@@ -32,17 +32,17 @@ std::vector<StoredStatus> screen_stored(const std::vector<Holder>& holders) {
       known.push_back(holder);
       tensors.push_back(holder.whole);
       rows.push_back(sums->rows);
-    } else if (holder.stored->is_sealed()) {  // Only its seal, on the host, can tell.
-      all.push_back({{holder}, status_of(at::full({1}, 2, holder.whole.options().dtype(at::kInt)))});
     } else {
-      edited.push_back(holder);
+      (holder.stored->is_sealed() ? all.suspects : edited).push_back(holder);
     }
   }
   adopt_together(edited);
   for (const auto& group : group_alike(tensors)) {
-    const at::Tensor kept = group.size() == 1 ? rows[group[0]] : at::stack(pick_from(rows, group));
-    all.push_back(
-        {pick_from(known, group), status_of(WordSums::rows_of(pick_from(tensors, group)).ne(kept) * 2)});
+    const auto now = WordSums::rows_of(pick_from(tensors, group)).split(1);
+    for (size_t i = 0; i < group.size(); ++i) {
+      all.claims.push_back({now[i], rows[group[i]], /*is_exact=*/true});
+      all.holders.push_back(known[group[i]]);
+    }
   }
   return all;
 }

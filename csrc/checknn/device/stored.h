@@ -10,13 +10,14 @@ namespace checknn::detail {
 // Takes their values as right. Sealed ones are left as they are.
 void adopt_together(const std::vector<Holder>& holders);
 
-struct StoredStatus {
-  std::vector<Holder> holders;
-  at::Tensor status;  // A row for each.
+struct StoredClaims {
+  std::vector<Claim> claims;
+  std::vector<Holder> holders;   // One for each claim.
+  std::vector<Holder> suspects;  // Sealed ones that have been edited openly.
 };
 
 // Compares them with their sums, and adopts those that have been edited openly.
-std::vector<StoredStatus> screen_stored(const std::vector<Holder>& holders);
+StoredClaims screen_stored(const std::vector<Holder>& holders);
 
 // After a trip: tells an edit from a fault, on the host, and acts by the policy.
 void examine(const Holder& holder, bool before_step = false);

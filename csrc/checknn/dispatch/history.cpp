@@ -26,6 +26,7 @@ struct Mark {
 struct History {
   std::mutex mutex;
   std::map<uint64_t, std::deque<Mark>> by_thread;
+  std::unordered_map<uint64_t, Frame> open_frames;
 };
 
 std::atomic<bool> any_history = false;
@@ -68,6 +69,18 @@ void note_frame(const Frame* frame) {
   auto& history = process_wide<History>();
   const std::scoped_lock lock(history.mutex);
   append(own_marks(history), mark_of(at::sequence_number::peek(), frame));
+  if (frame != nullptr) {
+    history.open_frames[at::RecordFunction::currentThreadId()] = *frame;
+  } else {
+    history.open_frames.erase(at::RecordFunction::currentThreadId());
+  }
+}
+
+std::optional<Frame> open_frame_of(uint64_t thread) {
+  auto& history = process_wide<History>();
+  const std::scoped_lock lock(history.mutex);
+  const auto found = history.open_frames.find(thread);
+  return found == history.open_frames.end() ? std::nullopt : std::optional(found->second);
 }
 
 void note_latest_node(const Frame& frame) {

@@ -2,10 +2,10 @@
 
 #include <torch/csrc/autograd/functions/accumulate_grad.h>
 
+#include "checknn/device/docket.h"
 #include "checknn/dispatch/history.h"
 #include "checknn/dispatch/tap.h"
 #include "checknn/memory/registry.h"
-#include "checknn/device/docket.h"
 
 namespace checknn::detail {
 namespace {
@@ -48,6 +48,16 @@ std::optional<Frame> frame_of(const Node& node) {
                          : std::optional(Frame{.guard = holders[0].guard,
                                                .sample = Sample::undecided,
                                                .outlasts = holders[0].guard->checks_operators});
+}
+
+// Autograd runs a device's nodes on a thread of its own. There, the scope around them is that of
+// the thread that made them.
+std::optional<Frame> frame_around_device_node(Node& node) {
+  thread_local uint64_t maker = 0;
+  if (node.sequence_nr() != std::numeric_limits<uint64_t>::max()) {
+    maker = node.thread_id();
+  }
+  return node.device().is_cpu() ? std::nullopt : open_frame_of(maker);
 }
 
 // An optimizer that bypasses ATen may change a module's weights once it has gradients.
@@ -110,6 +120,8 @@ std::optional<Frame> Scope::current() {
   if (!node || (around != nullptr && open_scopes.back().node == node.get())) {
     return around ? std::optional(*around) : std::nullopt;
   }
+  const auto elsewhere = around ? std::nullopt : frame_around_device_node(*node);
+  around = elsewhere ? &*elsewhere : around;
   std::optional<Frame> frame = frame_of(*node);
   const bool is_shared =
       frame && around != nullptr && &frame->guard->monitor() == &around->guard->monitor();

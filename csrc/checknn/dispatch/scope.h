@@ -60,7 +60,8 @@ class Scope {
   uint64_t number_;
 };
 
-// After a call that no scope or backward pass surrounds: hears the verdicts on its work on a device.
+// After a call that no scope or backward pass surrounds: hears the verdicts on its work on a
+// device.
 void end_outermost_call();
 
 // The frame for a call of a module that has this guard.

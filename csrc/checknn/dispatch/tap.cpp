@@ -4,11 +4,11 @@
 #include <c10/util/ScopeExit.h>
 #include <fmt/format.h>
 
+#include "checknn/device/docket.h"
 #include "checknn/dispatch/history.h"
 #include "checknn/monitor/profile.h"
 #include "checknn/rules/composed.h"
 #include "checknn/rules/rerun.h"
-#include "checknn/device/docket.h"
 
 namespace checknn::detail {
 namespace {

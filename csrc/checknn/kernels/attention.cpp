@@ -121,9 +121,9 @@ class Head {
       if (attends ? !(syndrome <= threshold && std::abs(total - 1) <= weight_error + narrow)
                   : found.squares[m] != 0 || shifts[m] != 0) {
         screening.note(syndrome, threshold);
-        screening.suspects.push_back(
-            (batch_ * output.size(1) + head_of(first + m)) * output.size(2) +
-            position_of(first + m));
+        screening.suspects.push_back((batch_ * output.size(1) + head_of(first + m)) *
+                                         output.size(2) +
+                                     position_of(first + m));
       }
     }
   }
@@ -219,7 +219,9 @@ class Head {
   Weighted<T> weigh(Lanes<T> shifts, Lanes<T> seen, int64_t queries, int64_t keys) {
     using Vector [[gnu::vector_size(kBytes), gnu::aligned(sizeof(T)), gnu::may_alias]] = T;
     constexpr int64_t kWidth = kBytes / sizeof(T);
-    const auto at = [](auto& lanes, int64_t m) -> Vector& { return *reinterpret_cast<Vector*>(&lanes[m]); };
+    const auto at = [](auto& lanes, int64_t m) -> Vector& {
+      return *reinterpret_cast<Vector*>(&lanes[m]);
+    };
     const auto scale = static_cast<T>(all_.scale);
     Weighted<T> sums;
     for (int64_t m = 0; m < queries; m += kWidth) {

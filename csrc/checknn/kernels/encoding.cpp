@@ -53,7 +53,9 @@ Encoding::Encoding(const Code& code, int64_t columns, at::Tensor parity, at::Ten
       is_from_device(true) {}
 
 Encoding Encoding::rows_on_host(int64_t first, int64_t count) const {
-  const auto part = [&](const at::Tensor& t) { return t.narrow(2, first, count).cpu().contiguous(); };
+  const auto part = [&](const at::Tensor& t) {
+    return t.narrow(2, first, count).cpu().contiguous();
+  };
   return {code, columns, part(parity), part(norms)};
 }
 

@@ -15,7 +15,8 @@ inline constexpr double kPerNarrowRounding = 2.5;
 inline constexpr double kMostWeightError = 0.01;
 
 template <class Stored>
-C10_ALWAYS_INLINE const Stored* row_of(const at::Tensor& tensor, int64_t batch, int64_t head, int64_t position) {
+C10_ALWAYS_INLINE const Stored* row_of(const at::Tensor& tensor, int64_t batch, int64_t head,
+                                       int64_t position) {
   const auto strides = tensor.strides();
   return static_cast<const Stored*>(tensor.const_data_ptr()) + batch * strides[0] +
          head * strides[1] + position * strides[2];

@@ -4,8 +4,8 @@
 #include <c10/util/hash.h>
 #include <fmt/format.h>
 
-#include "checknn/monitor/monitor.h"
 #include "checknn/kernels/remote.h"
+#include "checknn/monitor/monitor.h"
 
 namespace checknn::detail {
 namespace {
@@ -209,7 +209,9 @@ Stored::Outcome Stored::scrub(const at::Tensor& tensor, const Circumstances& cir
   begin_use();
   const int64_t pages = divide_up(static_cast<int64_t>(tensor.nbytes()), kPageBytes);
   const int64_t first = std::min(next_page_, pages);
-  const int64_t end = first + std::min(pages - first, is_remote(tensor) ? pages : std::max<int64_t>(budget / kPageBytes, 1));
+  const int64_t end =
+      first + std::min(pages - first,
+                       is_remote(tensor) ? pages : std::max<int64_t>(budget / kPageBytes, 1));
   budget -= std::min((end - first) * kPageBytes, static_cast<int64_t>(tensor.nbytes()));
   next_page_ = end == pages ? std::numeric_limits<int64_t>::max() : end;
   if (is_known(tensor) && !sums_) {

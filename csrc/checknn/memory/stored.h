@@ -6,11 +6,11 @@
 #include <mutex>
 
 #include "checknn/kernels/encoding.h"
+#include "checknn/kernels/remote.h"
 #include "checknn/memory/memory.h"
 #include "checknn/memory/registry.h"
 #include "checknn/memory/samples.h"
 #include "checknn/memory/word_sums.h"
-#include "checknn/kernels/remote.h"
 
 namespace checknn::detail {
 

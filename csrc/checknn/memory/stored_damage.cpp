@@ -44,7 +44,8 @@ Stored::Outcome Stored::examine(const at::Tensor& tensor, const Circumstances& c
   if (announced) {
     bind(tensor, memory);
   }
-  if (findings.decayed.empty() && (announced || !sums_) && !samples_.any_changed(memory.bytes()) && are_parities_sound()) {
+  if (findings.decayed.empty() && (announced || !sums_) && !samples_.any_changed(memory.bytes()) &&
+      are_parities_sound()) {
     return {};
   }
   for (const int64_t page : findings.decayed) {

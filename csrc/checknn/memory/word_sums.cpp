@@ -4,6 +4,7 @@
 
 #include <cstring>
 #include <map>
+#include <numeric>
 
 #include "checknn/kernels/matrices.h"
 #include "checknn/memory/identity.h"
@@ -50,20 +51,27 @@ std::vector<int64_t> nonzero_places(const Words& words) {
   return places;
 }
 
-// The one run of neighbours among the columns that are short, whose losses add up to a row's.
-std::span<const int64_t> run_that_explains(uint32_t loss, std::span<const int64_t> columns,
-                                           const Words& losses) {
-  std::span<const int64_t> found;
-  for (size_t first = 0; first < columns.size(); ++first) {
-    uint32_t total = 0;
-    for (size_t last = first; last < columns.size(); ++last) {
-      total += losses[columns[last]];
-      if (total == loss && !std::exchange(found, columns.subspan(first, last + 1 - first)).empty()) {
-        return {};
-      }
-    }
+// The columns whose losses are a row's. If several rows are damaged, a burst has run from the end
+// of one into the next, or else each has lost one word.
+std::vector<int64_t> columns_of(int64_t row, std::span<const int64_t> damaged, uint32_t loss,
+                                const Words& losses) {
+  std::vector<int64_t> columns = nonzero_places(losses);
+  const auto keep = [&](const auto& is_kept) {
+    std::vector<int64_t> kept;
+    std::ranges::copy_if(columns, std::back_inserter(kept), is_kept);
+    return kept;
+  };
+  if (row == damaged.back()) {
+    return columns;
   }
-  return found;
+  const auto same = keep([&](int64_t column) { return losses[column] == loss; });
+  const auto at_end = keep([](int64_t column) { return column >= kRowWords - kStripeBytes / 4; });
+  const auto add = [&](uint32_t total, int64_t column) { return total + losses[column]; };
+  if (damaged.size() == 2 && damaged.back() == row + 1 &&
+      std::accumulate(at_end.begin(), at_end.end(), uint32_t{0}, add) == loss) {
+    return at_end;
+  }
+  return same.size() == 1 ? same : std::vector<int64_t>();
 }
 
 }  // namespace
@@ -123,18 +131,14 @@ std::vector<std::byte> WordSums::original_of(Bytes now) const {
     column_losses[i % kRowWords] -= words[i];
   }
   auto damaged = nonzero_places(row_losses);
-  const auto short_columns = nonzero_places(column_losses);
 
   // One wrong sum alone has decayed itself.
-  if (damaged.size() + short_columns.size() > 1) {
+  if (damaged.size() + nonzero_places(column_losses).size() > 1) {
     constexpr size_t kMostRestored = 64;
     Words restored = words;
     bool is_solved = damaged.size() <= kMostRestored;
     for (const int64_t row : std::span(damaged).first(is_solved ? damaged.size() : 0)) {
-      const auto run = damaged.size() == 1
-                           ? std::span(short_columns)
-                           : run_that_explains(row_losses[row], short_columns, column_losses);
-      for (const int64_t column : run) {
+      for (const int64_t column : columns_of(row, damaged, row_losses[row], column_losses)) {
         row_losses[row] -= column_losses[column];
         restored[row * kRowWords + column] += std::exchange(column_losses[column], 0);
       }

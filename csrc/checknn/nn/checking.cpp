@@ -1,7 +1,7 @@
 #include "checknn/nn/checking.h"
 
-#include "checknn/dispatch/scope.h"
 #include "checknn/device/docket.h"
+#include "checknn/dispatch/scope.h"
 
 namespace checknn {
 

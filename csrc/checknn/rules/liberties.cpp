@@ -59,12 +59,15 @@ Liberties Liberties::of(c10::Device device) {
     if (device.is_cpu()) {
       return float32_operand_roundoff(kind).expected;
     }
-    return std::max(roundoff_by(at::Float32Backend::CUDA, kind, {}).permitted,
-                    device.is_cuda() ? 0 : roundoff_by(at::Float32Backend::MKLDNN, kind, {}).permitted);
+    return std::max(
+        roundoff_by(at::Float32Backend::CUDA, kind, {}).permitted,
+        device.is_cuda() ? 0 : roundoff_by(at::Float32Backend::MKLDNN, kind, {}).permitted);
   };
   const at::Context& settings = at::globalContext();
   const auto splits = [&](at::CuBLASReductionOption option) {
-    return !device.is_cpu() && (!device.is_cuda() || option == at::CuBLASReductionOption::AllowReducedPrecisionWithSplitK);
+    return !device.is_cpu() &&
+           (!device.is_cuda() ||
+            option == at::CuBLASReductionOption::AllowReducedPrecisionWithSplitK);
   };
   const double matmul = roundoff(at::Float32Op::MATMUL);
   return {.device = device,

@@ -27,7 +27,8 @@ struct Liberties {
   static Liberties of(c10::Device device);
 
   double operand_roundoff(c10::ScalarType dtype, at::Float32Op kind) const;
-  // How often a sum of `depth` terms may be rounded to 16 bits, if the operator does so `own` times.
+  // How often a sum of `depth` terms may be rounded to 16 bits, if the operator does so `own`
+  // times.
   double roundings(c10::ScalarType dtype, int64_t own, int64_t depth) const;
 };
 

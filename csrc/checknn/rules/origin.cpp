@@ -88,9 +88,11 @@ std::string Origin::description() const {
   for (const at::Tensor& operand : arguments.empty() ? operands : c10::ArrayRef<at::Tensor>()) {
     given.push_back(text_of(operand));
   }
-  return fmt::format("The call was {}({}), on {}, with torch {} for {} and checknn {}.", op,
-                     fmt::join(given, ", "), liberties ? liberties->device.str() : fmt::format("{} threads", at::get_num_threads()), TORCH_VERSION,
-                     at::get_cpu_capability(), CHECKNN_VERSION);
+  return fmt::format(
+      "The call was {}({}), on {}, with torch {} for {} and checknn {}.", op,
+      fmt::join(given, ", "),
+      liberties ? liberties->device.str() : fmt::format("{} threads", at::get_num_threads()),
+      TORCH_VERSION, at::get_cpu_capability(), CHECKNN_VERSION);
 }
 
 }  // namespace checknn::detail

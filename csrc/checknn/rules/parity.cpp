@@ -35,7 +35,10 @@ constexpr double kRoughestAlgorithm = 0.01;
 OperandRoundoff operand_roundoff(const Result& result, const Arithmetic& arithmetic) {
   const auto dtype = result.tensor.scalar_type();
   if (const auto& liberties = result.origin.liberties; liberties || dtype != at::kFloat) {
-    const double roundoff = liberties ? liberties->operand_roundoff(dtype, arithmetic.kind) : 0;
+    // The gradient of a bias may come from the convolution's own kernel.
+    const auto kind =
+        result.origin.op == "aten::convolution_backward" ? at::Float32Op::CONV : arithmetic.kind;
+    const double roundoff = liberties ? liberties->operand_roundoff(dtype, kind) : 0;
     return {roundoff, roundoff};
   }
   const auto own = float32_operand_roundoff(arithmetic.kind);
@@ -227,9 +230,9 @@ class ProductCheck final : public Check {
 
   Tolerance tolerance(c10::ScalarType dtype) const {
     const Code& code = product_.code;
-    Tolerance allowed = product_tolerance(dtype, right_->parity.size(2),
-                                          widest_window(code, right_->columns), operand_roundoff_,
-                                          roundings_, code._taps().gain);
+    Tolerance allowed =
+        product_tolerance(dtype, right_->parity.size(2), widest_window(code, right_->columns),
+                          operand_roundoff_, roundings_, code._taps().gain);
     allowed.widening = widening_.factor();
     return allowed;
   }
@@ -292,10 +295,12 @@ Tolerance product_tolerance(c10::ScalarType dtype, int64_t depth, double window,
   const double rounding = kPerRounding * stored.roundoff * std::sqrt(roundings);
   // Partial sums that were rounded may cancel later, so those roundings go by the operands too.
   const double per_term = 2 * kPerRounding * operand_roundoff + (roundings > 1 ? rounding : 0);
-  return {.operands = gain * (kPerOperands * (window < kFewColumns ? kLoneFactor : 1) * summed.roundoff +
-                              per_term / root),
+  return {.operands =
+              gain * (kPerOperands * (window < kFewColumns ? kLoneFactor : 1) * summed.roundoff +
+                      per_term / root),
           .result = gain * (kPerSum * summed.roundoff + rounding + kPerRounding * operand_roundoff),
-          .floor = gain * 2 * std::sqrt(window) * (root * summed.tiny + stored.tiny * std::sqrt(roundings))};
+          .floor = gain * 2 * std::sqrt(window) *
+                   (root * summed.tiny + stored.tiny * std::sqrt(roundings))};
 }
 
 std::shared_ptr<Encoding> check_product(const Result& result, const Product& product,

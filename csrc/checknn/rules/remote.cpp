@@ -93,13 +93,14 @@ bool judge_on_host(Call& call, bool is_late) {
     return host_copies(call.run_again());
   };
   const OnHost on_host;
-  Call copy(call.op, c10::DispatchKeySet({c10::DispatchKey::CPU, c10::DispatchKey::BackendSelect}), arguments,
-            call.caller, call.outside());
+  Call copy(call.op, c10::DispatchKeySet({c10::DispatchKey::CPU, c10::DispatchKey::BackendSelect}),
+            arguments, call.caller, call.outside());
   copy.resume(record);
   copy.origin.is_late = is_late;
   record.is_plain ? check(copy) : rerun(copy);
   for (size_t i = 0; i < record.results.size(); ++i) {
-    if (copy.origin.has_fault && call.guard().repairs() && !is_late && record.results[i].defined()) {
+    if (copy.origin.has_fault && call.guard().repairs() && !is_late &&
+        record.results[i].defined()) {
       const at::Tensor& result = call.results()[i];
       copy_bits(result, copy_on(result.device(), record.results[i]));
     }

@@ -72,8 +72,7 @@ RemoteScreens screen_product(Call& call) {
                         .beta = call.number("beta", 0)};
   // Once a large weight has been verified and encoded, the screen guards it.
   const bool keeps = product.right.nbytes() > kSmallBytes && !call.guard().repairs();
-  const Weights::Member weight =
-      keeps ? call.take_over(first + 1) : Weights::Member{product.right};
+  const Weights::Member weight = keeps ? call.take_over(first + 1) : Weights::Member{product.right};
   file_stored_operands(call);
   if (weight.stored != nullptr) {
     product.encoded = weight.stored->remote_parities(weight.whole, product.right, [&] {
@@ -88,10 +87,10 @@ RemoteScreens screen_product(Call& call) {
     product.addend = addend.size(2) == 1 ? addend.expand({-1, -1, product.result.size(2)}) : addend;
   }
   const bool is_scaled = product.alpha != 1 || (product.beta != 0 && product.beta != 1);
-  return {CheckMethod::parity,
-          {product_screen(product,
-                          tolerance_for(call, 0, at::Float32Op::MATMUL, product.left.size(2),
-                                        product.result.size(2), is_scaled ? 3 : 1))}};
+  return {
+      CheckMethod::parity,
+      {product_screen(product, tolerance_for(call, 0, at::Float32Op::MATMUL, product.left.size(2),
+                                             product.result.size(2), is_scaled ? 3 : 1))}};
 }
 
 RemoteScreens screen_convolution(Call& call) {

@@ -72,7 +72,8 @@ void Replay::again(c10::function_ref<void()> work) {
 
 bool Replay::was_disturbed() const {
   return std::ranges::any_of(streams_, [](const Stream& stream) {
-    return stream.stand_in.defined() && !have_same_bits(stream.end.get_state(), stream.stand_in.get_state());
+    return stream.stand_in.defined() &&
+           !have_same_bits(stream.end.get_state(), stream.stand_in.get_state());
   });
 }
 

@@ -32,7 +32,8 @@ bool are_same(const at::Tensor& a, const at::Tensor& b) {
 
 // Sums by atomics or threads, and a solver that pivots on whatever its memory held.
 bool is_unordered(const Call& call) {
-  return (call.origin.liberties && !call.origin.liberties->device.is_cpu()) || call.op.handle.hasTag(at::Tag::nondeterministic_bitwise) ||
+  return (call.origin.liberties && !call.origin.liberties->device.is_cpu()) ||
+         call.op.handle.hasTag(at::Tag::nondeterministic_bitwise) ||
          is_among(call.op.family, {"put", "linalg_lstsq"}) ||
          (call.argument("accumulate").isBool() && call.argument("accumulate").toBool());
 }

@@ -102,8 +102,7 @@ class ElementwiseCheck final : public Check {
       return screening_of(residual.abs(), margin);
     }
     const auto excess = residual - at::clamp(residual, -margin, margin);
-    const auto syndromes =
-        reference::parities(excess, code_).abs();
+    const auto syndromes = reference::parities(excess, code_).abs();
     if (claim_.method == Method::taylor) {
       return screening_of(syndromes, at::zeros({1, 1}, at::kDouble));
     }

@@ -10,8 +10,9 @@ namespace {
 // pile up, so we take the worst case: each lane's chain of additions, on both sides.
 constexpr double kParityError = 32;
 constexpr double kLongestChains = 2 * 128;
-// A device may sum a whole block in one chain.
-constexpr double kDeviceParityError = 256;
+// A device may sum a whole block in one chain, each step of which rounds its largest value. This is
+// six standard deviations of that, on both sides.
+constexpr double kDeviceParityError = 1280;
 
 // Roundings that do not follow the code's frequencies stay within this many roundoffs of a norm:
 // nine standard deviations.
@@ -141,10 +142,10 @@ double Blend::error_per_norm(const Term& term, const Encoding& shape, c10::Scala
   // Over a block of n values, Σ|x| ≤ √n·‖x‖.
   const auto width = static_cast<double>(std::min(shape.code.data(), shape.columns));
   const double of_oscillating = shape.is_from_device ? kDeviceParityError : kParityError;
-  const double parity_error = precision_of(accumulator_of(dtype)).roundoff *
-                              (shape.code._taps().oscillates
-                                   ? of_oscillating
-                                   : std::min(kLongestChains, 2 * width + 2) * std::sqrt(width));
+  const double parity_error =
+      precision_of(accumulator_of(dtype)).roundoff *
+      (shape.code._taps().oscillates ? of_oscillating
+                                     : std::min(kLongestChains, 2 * width + 2) * std::sqrt(width));
   return term.size *
          ((term.roundings + 0.25) * precision_of(dtype).roundoff * std::sqrt(width) + parity_error);
 }
@@ -301,10 +302,8 @@ bool Blend::moves(const at::Tensor& tensor) const {
 std::optional<std::pair<int64_t, double>> Blend::locate(const at::Tensor& tensor, int64_t row,
                                                         const Encoding& observed) const {
   const Code& code = observed.code;
-  const auto values = as_matrix(tensor)
-                          .tensor()[0][0][row]
-                          .to(at::kDouble, false, /*copy=*/true)
-                          .contiguous();
+  const auto values =
+      as_matrix(tensor).tensor()[0][0][row].to(at::kDouble, false, /*copy=*/true).contiguous();
   auto* value = values.mutable_data_ptr<double>();
 
   // A NaN or a huge value would swamp the syndromes, but it also gives its own place away.

@@ -45,7 +45,8 @@ bool go_together(const Step& a, const Step& b) {
   return a.rule == b.rule && first.device() == second.device() &&
          first.scalar_type() == second.scalar_type() &&
          std::ranges::all_of(buffer_names(a.rule), [&](const std::string& name) {
-           return buffer_named(a.buffers, name).defined() == buffer_named(b.buffers, name).defined();
+           return buffer_named(a.buffers, name).defined() ==
+                  buffer_named(b.buffers, name).defined();
          });
 }
 
@@ -129,7 +130,8 @@ RemoteUpdate::RemoteUpdate(const std::vector<Step>& steps, bool is_skipped)
       continue;
     }
     members_.push_back({i, steps[i], parameter.slot().value.writes()});
-    for (const Holder& holder : holders_for({parameter}, is_skipped ? Buffers() : steps[i].buffers)) {
+    for (const Holder& holder :
+         holders_for({parameter}, is_skipped ? Buffers() : steps[i].buffers)) {
       file(holder);
     }
   }
@@ -187,22 +189,26 @@ void RemoteUpdate::compare(const Group& group, const std::vector<Buffers>& buffe
     }
     all.push_back({name, group.buffers[all.size()], coded.back().encoding});
   }
-  all.push_back(
-      {{},
-       predict_weight(rule, group.before, coded).without_values(),
-       encode_each(group.members, [](const Member& m) { return m.step.owners.front().tensor; })
-           .encoding});
+  all.push_back({{},
+                 predict_weight(rule, group.before, coded).without_values(),
+                 encode_each(group.members, [](const Member& m) {
+                   return m.step.owners.front().tensor;
+                 }).encoding});
 
   TensorVector ratios;
   for (const Comparison& each : all) {
-    ratios.push_back(each.expected.ratios(*each.observed, group.before.weight.tensor.scalar_type()));
+    ratios.push_back(
+        each.expected.ratios(*each.observed, group.before.weight.tensor.scalar_type()));
   }
   guard.counters().checks += std::ssize(parameters) - 1;
   file({.guard = guard.shared_from_this(),
         .screens = {{.kind = "update",
                      .tensors = {at::cat(ratios).amax()},
                      .measure = std::identity(),
-                     .judge = [](const TensorVector& worst) { return status_of(worst[0]); }}},
+                     .claim =
+                         [](const TensorVector& worst) {
+                           return Claim{worst[0], at::ones_like(worst[0])};
+                         }}},
         .confirm = [parameters, all](const TensorVector& /*kept*/, bool is_late) {
           confirm_updates(parameters, all, is_late);
         }});
@@ -217,7 +223,8 @@ void RemoteUpdate::verify(const std::vector<Buffers>& buffers, bool operators_we
     std::ranges::copy(
         holders_for(member.step.owners, is_skipped_ ? Buffers() : buffers[member.number]),
         std::back_inserter(written));
-    const bool was_seen = operators_were_checked && parameter.slot().value.writes() != member.writes;
+    const bool was_seen =
+        operators_were_checked && parameter.slot().value.writes() != member.writes;
     if (!is_skipped_ && !is_known(member.step) && member.step.gradient.defined() && !was_seen) {
       guard.skip(std::get<UnknownRule>(member.step.rule).description);
     }

@@ -5,9 +5,9 @@
 
 #include <ranges>
 
+#include "checknn/device/docket.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/monitor/profile.h"
-#include "checknn/device/docket.h"
 #include "checknn/updates/remote.h"
 #include "checknn/updates/reports.h"
 

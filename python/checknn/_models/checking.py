@@ -137,9 +137,7 @@ class checking(contextlib.ContextDecorator):
         self._open.append((block, configure(self.monitor, **self._settings)))
         return self.monitor
 
-    def __exit__(
-        self, kind: object = None, error: BaseException | None = None, *_: object
-    ) -> None:
+    def __exit__(self, kind: object = None, error: BaseException | None = None, *_: object) -> None:
         block, settings = self._open.pop()
         try:
             block.__exit__(kind)

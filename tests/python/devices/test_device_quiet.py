@@ -6,6 +6,7 @@ import io
 
 import pytest
 import torch
+from rigs import DTYPES, Trainer, cnn, mlp, on_host, run_on, transformer
 from torch import nn
 
 import architectures
@@ -13,7 +14,6 @@ import checknn
 from data_kinds import KINDS
 from helpers import assert_same_bits, assert_silent
 from operator_cases import CASES
-from rigs import DTYPES, Trainer, cnn, mlp, on_host, run_on, transformer
 
 
 def assert_same_results(device, found, expected):
@@ -39,7 +39,9 @@ def test_each_family_of_operators(device, name, dtype):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("optimizer", [torch.optim.AdamW, functools.partial(torch.optim.SGD, momentum=0.9)])
+@pytest.mark.parametrize(
+    "optimizer", [torch.optim.AdamW, functools.partial(torch.optim.SGD, momentum=0.9)]
+)
 def test_awkward_data(device, kind, dtype, optimizer):
     model = nn.Sequential(nn.Linear(300, 520), nn.GELU(), nn.Linear(520, 9)).to(dtype)
     model[2].weight.data.copy_(KINDS[kind]((9, 520)))
@@ -52,10 +54,14 @@ def test_awkward_data(device, kind, dtype, optimizer):
 @pytest.mark.parametrize("name", architectures.ARCHITECTURES)
 def test_whole_models_train_as_the_plain_ones(device, name):
     model, input = architectures.build(name)
+    if (name, device.type) == ("lstm", "simulated"):
+        pytest.skip("It has no fused cell")
     expected = Trainer(device, model, input).run(2)
     trainer = Trainer(device, model, input).protect(audit=0)
     assert_same_results(device, trainer.run(2), expected)
-    assert_silent(trainer.monitor)
+    assert_silent(trainer.monitor, unchecked=None)
+    unchecked = {op for op, row in trainer.monitor.coverage().operators.items() if row.unchecked}
+    assert unchecked <= {"aten::_to_copy"}  # From the CPU.
 
 
 @pytest.mark.parametrize("build", [mlp, transformer, cnn])

@@ -4,10 +4,10 @@ import random
 
 import pytest
 import torch
+from rigs import STAGES, Trainer, cnn, mlp, on_host, transformer
 
 import checknn
 from helpers import assert_same_bits, caught, flip
-from rigs import STAGES, Trainer, cnn, mlp, on_host, transformer
 
 
 @pytest.fixture(autouse=True)
@@ -22,12 +22,17 @@ def _deterministic(device):
 def test_a_one_off_fault_anywhere_leaves_the_fault_free_bits(device, build, seed):
     model, input = build()
     expected = Trainer(device, model, input).run(2)
-    trainer, rng = Trainer(device, model, input).protect(on_mismatch="repair", audit=0), random.Random(seed)
+    trainer, rng = (
+        Trainer(device, model, input).protect(on_mismatch="repair", audit=0),
+        random.Random(seed),
+    )
     trainer.run(2)
     operators = sorted(n for n in trainer.monitor.coverage().operators if "foreach" not in n)
     trainer = Trainer(device, model, input).protect(on_mismatch="repair", audit=0)
     operator, stage = rng.choice(operators), rng.choice(STAGES[:2])
-    with checknn.inject(trainer.monitor, stage, 0, operator=operator, bit=6 if "dropout" in operator else 30) as fault:
+    with checknn.inject(
+        trainer.monitor, stage, 0, operator=operator, bit=6 if "dropout" in operator else 30
+    ) as fault:
         found = trainer.run(2)
     assert [r.repaired for r in trainer.monitor.reports] == [True] * fault.fired
     assert_same_bits(found, expected)

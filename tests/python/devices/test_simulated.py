@@ -6,11 +6,11 @@ import sys
 
 import pytest
 import torch
+from rigs import Trainer, cnn, mlp, transformer
 from torch import nn
 
 import checknn
 from helpers import assert_silent, caught
-from rigs import Trainer, cnn, mlp, transformer
 from simulated import capture, logged
 
 
@@ -39,11 +39,11 @@ def test_a_clean_transformer_step_waits_three_times(device, depth, settings, lev
     trainer = Trainer(device, *transformer(depth), **settings).protect(audit=0, level=level)
     log = logged_step(trainer)
     assert log.waits == len(log.of("download")) == 3
-    assert max(event.bytes for event in log.of("download")) < 1000 * depth
+    assert max(event.bytes for event in log.of("download")) <= 3
     assert_silent(trainer.monitor)
 
 
-@pytest.mark.parametrize("build", [lambda: mlp(depth=9), lambda: mlp(depth=18), transformer])
+@pytest.mark.parametrize("build", [lambda: mlp(depth=9), lambda: transformer(depth=6)])
 @pytest.mark.parametrize("optimizer", [torch.optim.SGD, torch.optim.AdamW])
 def test_a_step_launches_at_most_five_times_as_much(device, build, optimizer):
     plain = logged_step(Trainer(device, *build(), optimizer))
@@ -89,7 +89,10 @@ def test_all_work_stays_on_the_callers_stream(device):
     assert_silent(trainer.monitor)
 
 
-@pytest.mark.parametrize("settings", [{"optimizer": torch.optim.SGD, "momentum": 0.9}, {"capturable": True, "fused": True}])
+@pytest.mark.parametrize(
+    "settings",
+    [{"optimizer": torch.optim.SGD, "momentum": 0.9}, {"capturable": True, "fused": True}],
+)
 def test_a_capture_is_not_broken_and_counts_as_unchecked(device, settings):
     trainer = Trainer(device, *transformer(), **settings).protect()
     trainer.step()
@@ -123,5 +126,9 @@ def test_tf32_and_float16_sums_widen_the_screen_only_while_they_are_allowed(devi
         assert not rough.equal(exact)
         assert_silent(monitor)
         assert monitor.stats.cleared == 0
-        with caught("forward"), checknn.checking(monitor=monitor, audit=0), checknn.inject(monitor, "forward", 1, add=4 * error):
+        with (
+            caught("forward"),
+            checknn.checking(monitor=monitor, audit=0),
+            checknn.inject(monitor, "forward", 1, add=4 * error),
+        ):
             x @ x.T

@@ -41,7 +41,8 @@ void digest_pages(const std::byte* data, int64_t stripes, const uint64_t* keys, 
   Words parities[kPages][kParts] = {};
   for (const uint64_t* end = keys + stripes * kStripeWords; keys < end;) {
     // Near the end of these pages, the fetching moves on to the next ones.
-    const int64_t ahead = kBytesAhead + ((end - keys) * 8 <= kBytesAhead ? kPages - 1 : 0) * kPageBytes;
+    const int64_t ahead =
+        kBytesAhead + ((end - keys) * 8 <= kBytesAhead ? kPages - 1 : 0) * kPageBytes;
     unrolled<kPages>([&](int64_t page) { prefetch(data + page * kPageBytes, ahead); });
     unrolled<kParts>([&](int64_t part) {
       const Words key = load_words(keys);

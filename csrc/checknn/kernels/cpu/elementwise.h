@@ -81,7 +81,8 @@ class Evaluator {
       Vec<T> terms[kTerms];
       Vec<T> h = x;
       if constexpr (kShape == Shape::table) {
-        look_up(table_ + int64_t{kTerms} * kTableReach * kSegmentsPerUnit, places_.start + i, terms);
+        look_up(table_ + int64_t{kTerms} * kTableReach * kSegmentsPerUnit, places_.start + i,
+                terms);
         h = Vec<T>::loadu(places_.offset + i);
       } else {
         unrolled<kTerms>([&](int64_t power) { terms[power] = Vec<T>(table_[power]); });
@@ -166,7 +167,8 @@ C10_NOINLINE unsigned compare_as(const Elements& elements, const Tables& tables,
       allowed = at::vec::fmadd(relative, expected.abs(), allowed);
       const Vec<T> error = read.only((read(results) - expected).abs());
       if (!is_all_below(error, allowed)) [[unlikely]] {
-        const Vec<T> poison = at::vec::fmadd(factor, zero, x * zero);  // NaN unless both are finite.
+        const Vec<T> poison =
+            at::vec::fmadd(factor, zero, x * zero);  // NaN unless both are finite.
         const Vec<T> finite = poison == zero;
         any_beyond = any_beyond | (finite ^ (finite & (error <= allowed)));
         poisons = poisons + poison;
@@ -185,7 +187,8 @@ C10_NOINLINE unsigned compare_as(const Elements& elements, const Tables& tables,
 }
 
 // A rectifier never has a factor, and a step or a cubic always has one.
-unsigned compare(const Elements& elements, Shape shape, const Tables& tables, const Margin& margin) {
+unsigned compare(const Elements& elements, Shape shape, const Tables& tables,
+                 const Margin& margin) {
   return with_type(elements.dtype, [&]<class Stored>(const Stored*) {
     switch (shape) {
       case Shape::rectifier:

@@ -4,8 +4,8 @@
 #include <ATen/native/ConvUtils.h>
 
 #include "checknn/kernels/precision.h"
-#include "checknn/rules/rerun.h"
 #include "checknn/rules/families/families.h"
+#include "checknn/rules/rerun.h"
 
 namespace checknn::detail {
 namespace {
@@ -222,10 +222,10 @@ void label_convolution_gradients(Call& call) {
   if (call.has_run()) {
     return;
   }
-    const Stage of_weights = call.caller.had_weights ? Stage::weight_grad : call.caller.stage;
-    call.label(0, call.caller.stage, "input gradient");
-    call.label(1, of_weights, "weight gradient");
-    call.label(2, of_weights, "bias gradient");
+  const Stage of_weights = call.caller.had_weights ? Stage::weight_grad : call.caller.stage;
+  call.label(0, call.caller.stage, "input gradient");
+  call.label(1, of_weights, "weight gradient");
+  call.label(2, of_weights, "bias gradient");
 }
 
 CheckMethod convolution_gradients(Call& call) {
