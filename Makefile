@@ -10,6 +10,7 @@ DEMO_ARGS = $(if $(DATA),--data $(DATA))
 BIN := .venv/bin
 CONFIGURE = cmake -S . -G Ninja --log-level=WARNING -DCHECKNN_DEVELOP=ON \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
+PYTEST = OMP_WAIT_POLICY=passive $(BIN)/python -m pytest
 CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h')
 export PYTHONPATH := $(CURDIR)/python:$(CURDIR)/examples
 
@@ -17,21 +18,21 @@ export PYTHONPATH := $(CURDIR)/python:$(CURDIR)/examples
 	operators detection repeating projection sanitize test-device test-arm test-latest test-install \
 	clean
 
+demo: TARGETS = train
 demo: build  ## Train on Fashion-MNIST in C++ and Python, catch faults, and survive 1,000 more.
-	cmake --build build/dev -j $(JOBS) --target train
 	build/dev/examples/cpp/train $(or $(DEMO_ARGS),--data $$($(BIN)/python -m fashion_mnist))
 	$(BIN)/python examples/train.py $(DEMO_ARGS)
 	$(BIN)/python examples/survive.py $(DEMO_ARGS)
 
-test: build .venv/test.stamp  ## Run GoogleTest and pytest.
-	cmake --build build/dev -j $(JOBS) --target checknn_tests
+test: packages .venv/torch.stamp  ## Run GoogleTest and pytest.
+	$(MAKE) -j 2 build .venv/test.stamp TARGETS="checknn_tests simulated_device"
 	build/dev/tests/cpp/checknn_tests --gtest_brief=1
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n $(JOBS)
-	$(MAKE) test-device
+	$(PYTEST) -n $(JOBS)
+	$(PYTEST) -n $(JOBS) --device simulated
 
+test-device: TARGETS = simulated_device
 test-device: build .venv/test.stamp  ## Run the suites for devices. DEVICE=cuda for a GPU.
-	cmake --build build/dev -j $(JOBS) --target simulated_device
-	$(BIN)/python -m pytest --device $(DEVICE)
+	$(PYTEST) --device $(DEVICE)
 
 test-arm: .venv/torch.stamp  ## Cross-compile for aarch64, and run the C++ tests under emulation.
 	TORCH="$(TORCH)" JOBS=$(JOBS) scripts/test-arm.sh $(ARGS)
@@ -57,15 +58,15 @@ format: .venv/lint.stamp
 
 build: packages .venv/torch.stamp  ## Build the library and the extension into python/checknn.
 	@test -f build/dev/build.ninja || $(CONFIGURE) -B build/dev -DCHECKNN_PYTHON=ON
-	cmake --build build/dev -j $(JOBS) --target _C
+	cmake --build build/dev -j $(JOBS) --target _C $(TARGETS)
 	@cmake --install build/dev --prefix python/checknn >/dev/null
 
+bench: TARGETS = overhead
 bench: build .venv/test.stamp .venv/bench.stamp  ## Time checked against unchecked work.
-	cmake --build build/dev -j $(JOBS) --target overhead
 	$(BIN)/python benchmarks/overhead.py $(ARGS)
 
+projection: TARGETS = simulated_device
 projection: build .venv/test.stamp  ## Project the cost on a GPU, from the simulated device's log.
-	cmake --build build/dev -j $(JOBS) --target simulated_device
 	$(BIN)/python benchmarks/projection.py
 
 paper: build .venv/test.stamp  ## Rerun the paper's experiments. ARGS="--passes 10000000" for its count.

@@ -13,15 +13,11 @@ ROOT = Path(__file__).resolve().parents[1]
 def main() -> None:
     folder = Path(sys.argv[1])
     commands = json.loads((folder / "compile_commands.json").read_text())
-    # The kernels are one source, and the other two builds cover every line of it.
-    kept = [entry for entry in commands if "CPU_CAPABILITY_AVX512" not in entry["command"]]
-    (folder / "tidy").mkdir(exist_ok=True)
-    (folder / "tidy/compile_commands.json").write_text(json.dumps(kept))
     tidy: list[str | Path] = [
         Path(sys.executable).with_name("clang-tidy"),
         "--quiet",
         "-p",
-        folder / "tidy",
+        folder,
         f"--config-file={ROOT / '.clang-tidy'}",
     ]
 
@@ -32,7 +28,7 @@ def main() -> None:
         return result.returncode
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        failed = sum(map(bool, pool.map(check, sorted({entry["file"] for entry in kept}))))
+        failed = sum(map(bool, pool.map(check, sorted({entry["file"] for entry in commands}))))
     sys.exit(f"clang-tidy found fault with {failed} units" if failed else 0)
 
 

@@ -1,4 +1,5 @@
 #include "bindings.h"
+#include "checknn/device/docket.h"
 #include "checknn/kernels/simd.h"
 #include "checknn/monitor/monitor.h"
 
@@ -35,7 +36,10 @@ PYBIND11_MODULE(_C, module) {
   bind_models(module);
   bind_fleet(module);
   module.def("set_environment", set_environment);
-  module.def("is_portable_selected", checknn::detail::is_portable_selected);
+  module.def("read_environment", [] {
+    checknn::detail::simd();
+    checknn::detail::most_kept_bytes();
+  });
   module.def("available_kernels", checknn::detail::available_kernels);
   module.def("select_kernels", checknn::detail::select_kernels);
 }

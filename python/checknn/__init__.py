@@ -27,7 +27,7 @@ from ._models.protect import protect, refresh, scrub, seal, synchronize, unprote
 
 __version__ = "0.1.0"
 
-_C.is_portable_selected()  # Refuses a wrong CHECKNN_KERNELS now, rather than at the first check.
+_C.read_environment()  # Refuses a wrong setting now, rather than at the first check.
 
 __all__ = [
     "GELU",

@@ -266,6 +266,21 @@ def test_another_extensions_operator_runs_once_and_is_said_to_be_unchecked(caplo
     assert "checknn_tests::double" in caplog.text
 
 
+def test_an_operator_that_a_later_pytorch_adds_is_checked():
+    checknn.protect(nn.Linear(1, 1))  # The tap is there first.
+    with torch.library._scoped_library("aten", "FRAGMENT") as library:
+        library.define("added_later(Tensor self) -> Tensor")
+        library.impl("added_later", lambda x: torch.from_numpy(2 * x.numpy()), "CPU")
+        with checknn.checking() as monitor:
+            torch.ops.aten.added_later(torch.ones(30))
+            assert_silent(monitor)
+            with (
+                caught("forward", "transient"),
+                checknn.inject(monitor, "forward", 7, bit=0, operator="added_later"),
+            ):
+                torch.ops.aten.added_later(torch.ones(30))
+
+
 def test_a_compilers_kernels_are_said_to_be_unseen():
     torch.compiler.reset()
     _, model, monitor = twins(nn.Sequential(nn.Linear(16, 16), nn.LayerNorm(16)))

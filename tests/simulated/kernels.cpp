@@ -113,7 +113,7 @@ int64_t bytes_touched(const at::Tensor& tensor) {
 bool is_product(std::string_view name) { return is_among(name, {"mm", "addmm", "bmm", "baddbmm"}); }
 
 int64_t flops_of(const std::string& name, const std::vector<at::Tensor>& given,
-                 const at::Tensor& result) {
+                 const at::Tensor& result, bool is_causal) {
   if (is_product(name)) {
     return 2 * result.numel() * given.back().size(-2);
   }
@@ -122,7 +122,8 @@ int64_t flops_of(const std::string& name, const std::vector<at::Tensor>& given,
                                  : 4 * given[0].numel() * given[2][0].numel();
   }
   if (name.starts_with("_scaled_dot_product")) {
-    return (name.ends_with("backward") ? 10 : 4) * given[0].numel() * given[2].size(-2);
+    return (name.ends_with("backward") ? 10 : 4) * given[0].numel() * given[2].size(-2) /
+           (is_causal ? 2 : 1);
   }
   return 0;
 }
@@ -178,6 +179,7 @@ void launch(const c10::OperatorHandle& op, Stack* stack) {
   Twins twins;
   std::vector<at::Tensor> given;
   int64_t bytes = 0;
+  bool is_causal = false;
   Stack arguments;
   for (const c10::IValue& value : torch::jit::pop(*stack, schema.size())) {
     const c10::Argument& declared = schema[arguments.size()];
@@ -191,6 +193,7 @@ void launch(const c10::OperatorHandle& op, Stack* stack) {
       bytes += bytes_touched(tensor) * (is_written && !is_overwritten ? 2 : 1);
       return !is_written && rounds_to_tf32(name) ? as_tf32(given.back()) : given.back();
     }));
+    is_causal = is_causal || (declared.name() == "is_causal" && value.toBool());
     if (value.isDevice()) {
       arguments.back() = c10::Device(at::kCPU);
     } else if (declared.name() == "generator") {
@@ -214,7 +217,8 @@ void launch(const c10::OperatorHandle& op, Stack* stack) {
   }
   const bool looks_up = is_among(name, {"embedding", "index", "index_select", "gather"});
   log(waits ? "wait" : "launch", name, (looks_up ? made : bytes) + made,
-      flops_of(name, given, first), given.empty() ? at::kByte : given.back().scalar_type());
+      flops_of(name, given, first, is_causal),
+      given.empty() ? at::kByte : given.front().scalar_type());
 }
 
 at::Tensor& copy(at::Tensor& to, const at::Tensor& from, bool /*non_blocking*/) {
@@ -277,6 +281,10 @@ bool is_left_alone(const std::string& name) {
 }
 
 }  // namespace
+
+TORCH_LIBRARY_IMPL(_, AutocastPrivateUse1, library) {
+  library.fallback(torch::CppFunction::makeFallthrough());
+}
 
 TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("empty.memory_format", empty);

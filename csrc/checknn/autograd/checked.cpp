@@ -123,18 +123,23 @@ Frame frame_for_operators(const Site& site, const Operation& operation, Stage st
           .outlasts = true};
 }
 
-at::Tensor run_by_operators(const Site& site, const Operation& operation, const Operands& operands,
-                            Slots slots, c10::function_ref<at::Tensor()> run) {
-  if (is_remote(operands.weight) && is_readable(operands.weight)) {
-    // The tap finds a weight once we follow it.
-    const Weights weights({}, *site.guard, slots, operands.weight, operands.bias);
-    for (const Weights::Member& member : {weights.weight(), weights.bias()}) {
-      if (member.stored != nullptr && is_readable(member.whole) &&
-          !member.stored->is_current(member.whole)) {
-        file({site.guard->shared_from_this(), member.stored, member.whole});
-      }
+void file_weights(const Site& site, const Operands& operands, Slots slots, bool even_if_followed) {
+  if (!is_remote(operands.weight) || !is_readable(operands.weight)) {
+    return;
+  }
+  const Weights weights({}, *site.guard, slots, operands.weight, operands.bias);
+  for (const Weights::Member& member : {weights.weight(), weights.bias()}) {
+    if (member.stored != nullptr && is_readable(member.whole) &&
+        (even_if_followed || !member.stored->is_current(member.whole))) {
+      file({site.guard->shared_from_this(), member.stored, member.whole});
     }
   }
+}
+
+at::Tensor run_by_operators(const Site& site, const Operation& operation, const Operands& operands,
+                            Slots slots, c10::function_ref<at::Tensor()> run) {
+  file_weights(site, operands, slots, /*even_if_followed=*/false);  // The tap finds the others.
+  site.guard->counters().unwatched += is_remote(operands.input) ? 1 : 0;
   at::Tensor output = [&] {
     const Scope scope(frame_for_operators(site, operation));
     return run();

@@ -40,6 +40,9 @@ bool are_plain(const Operands& operands);
 Frame frame_for_operators(const Site& site, const Operation& operation,
                           Stage stage = Stage::forward);
 
+// Has the weight and the bias verified, if they are on a device.
+void file_weights(const Site& site, const Operands& operands, Slots slots, bool even_if_followed);
+
 // Calls `run` in that frame.
 at::Tensor run_by_operators(const Site& site, const Operation& operation, const Operands& operands,
                             Slots slots, c10::function_ref<at::Tensor()> run);

@@ -10,8 +10,8 @@ namespace checknn::detail {
 
 using TensorVector = std::vector<at::Tensor>;
 
-// Contiguous tensors of one shape, whose first dimension counts calls. Either their bits must be
-// the same, or no value that is found may exceed its limit. A limit that is not finite judges
+// Dense tensors of one shape and layout, whose first dimension counts calls. Either their bits must
+// be the same, or no value that is found may exceed its limit. A limit that is not finite judges
 // nothing.
 struct Claim {
   at::Tensor found;

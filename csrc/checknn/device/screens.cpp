@@ -14,16 +14,14 @@
 namespace checknn::detail {
 namespace {
 
-at::TensorOptions wide_options(const at::Tensor& like) {
-  return like.options().dtype(accumulator_of(like.scalar_type()));
-}
-
-// The two parities of each row.
+// The two parities of each row. The chirp is rounded, so as to be the same in every type.
 at::Tensor parities_of(const at::Tensor& rows) {
   const auto length = static_cast<int64_t>(std::bit_ceil<uint64_t>(rows.size(-1) | 4095));
-  const at::Tensor code = constant_on(wide_options(rows), c10::str("chirp ", length), [&] {
-    return at::tensor(chirp<double>(length), at::kDouble).view({2, length}).t();
-  });
+  const auto make = [&] {
+    return at::tensor(chirp<double>(length), at::kDouble).to(at::kBFloat16).view({2, length}).t();
+  };
+  const at::Tensor code = constant_on(rows.options().dtype(quickest_factor_type(rows)),
+                                      c10::str("chirp ", length), make);
   return times(rows, code.narrow(0, 0, rows.size(-1)));
 }
 
@@ -83,7 +81,7 @@ TensorVector measure_convolution(const RemoteConvolution& call) {
   const auto blank = [&](const at::Tensor& like, int64_t axis) {
     at::DimVector sizes(like.sizes());
     sizes[axis] = 2;
-    return at::empty(sizes, wide_options(like));
+    return at::empty(sizes, like.options().dtype(accumulator_of(like.scalar_type())));
   };
   // No patch of a sample is longer than this.
   const int64_t taps = c10::multiply_integers(call.weight.sizes().slice(2));

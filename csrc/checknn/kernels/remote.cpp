@@ -7,6 +7,7 @@
 #include <map>
 #include <mutex>
 
+#include "checknn/kernels/precision.h"
 #include "checknn/kernels/simd.h"
 
 namespace checknn::detail {
@@ -22,23 +23,20 @@ bool may_round_operands(const at::Tensor& a) {
          (setting == at::Float32Precision::TF32 || setting == at::Float32Precision::BF16);
 }
 
-bool widens_as_it_multiplies(const at::Tensor& a) {
-  static const auto bmm = c10::Dispatcher::singleton().findSchemaOrThrow("aten::bmm", "dtype");
-  return a.scalar_type() == at::kBFloat16 &&
-         bmm.hasKernelForDispatchKey(a.options().computeDispatchKey());
-}
-
-// Spares a float32 copy of `a`. Two bfloat16 parts carry sixteen bits of each factor.
-at::Tensor times_in_parts(const at::Tensor& a, const at::Tensor& factors) {
-  const at::Tensor high = factors.to(at::kBFloat16);
-  const at::Tensor parts = at::cat({high, (factors - high).to(at::kBFloat16)}, -1);
-  at::DimVector sizes(a.sizes().slice(0, a.dim() - 2));
-  sizes.append({a.size(-1), parts.size(-1)});
-  const auto as_batch = [](const at::Tensor& t) { return t.reshape({-1, t.size(-2), t.size(-1)}); };
-  const at::Tensor products = at::bmm(as_batch(a), as_batch(parts.expand(sizes)), at::kFloat);
+// Spares a float32 copy of `a`. Two bfloat16 parts carry sixteen bits of a wider factor.
+at::Tensor times_in_bfloat16(const at::Tensor& a, const at::Tensor& factors) {
+  if (factors.scalar_type() != at::kBFloat16) {
+    const at::Tensor high = factors.to(at::kBFloat16);
+    const at::Tensor parts = at::cat({high, (factors - high).to(at::kBFloat16)}, -1);
+    return times_in_bfloat16(a, parts).unflatten(-1, {2, -1}).sum(-2);
+  }
+  at::DimVector sizes(a.sizes());
   sizes.pop_back_n(2);
-  sizes.append({a.size(-2), 2, factors.size(-1)});
-  return products.view(sizes).sum(-2);
+  sizes.append({a.size(-1), factors.size(-1)});
+  const auto as_batch = [](const at::Tensor& t) { return t.reshape({-1, t.size(-2), t.size(-1)}); };
+  const at::Tensor products = at::bmm(as_batch(a), as_batch(factors.expand(sizes)), at::kFloat);
+  sizes[sizes.size() - 2] = a.size(-2);
+  return products.view(sizes);
 }
 
 }  // namespace
@@ -73,9 +71,16 @@ at::Tensor constant_on(const at::TensorOptions& options, const std::string& name
   return constants.emplace(key, sent).first->second;
 }
 
+c10::ScalarType quickest_factor_type(const at::Tensor& a) {
+  static const auto bmm = c10::Dispatcher::singleton().findSchemaOrThrow("aten::bmm", "dtype");
+  const bool widens = a.scalar_type() == at::kBFloat16 &&
+                      bmm.hasKernelForDispatchKey(a.options().computeDispatchKey());
+  return widens ? at::kBFloat16 : accumulator_of(a.scalar_type());
+}
+
 at::Tensor times(const at::Tensor& a, const at::Tensor& factors) {
-  if (widens_as_it_multiplies(a)) {
-    return times_in_parts(a, factors);
+  if (quickest_factor_type(a) == at::kBFloat16) {
+    return times_in_bfloat16(a, factors);
   }
   const at::Tensor wide = a.to(factors.scalar_type());
   if (may_round_operands(a)) {

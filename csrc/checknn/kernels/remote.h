@@ -35,8 +35,9 @@ bool is_capturing(c10::Device device);
 at::Tensor constant_on(const at::TensorOptions& options, const std::string& name,
                        c10::function_ref<at::Tensor()> make);
 
-// a·factors in the type of the factors, whatever narrower arithmetic the settings allow. The
-// factors have a few columns.
+// a·factors in the accumulator's type, whatever narrower arithmetic the settings allow. The factors
+// have a few columns, and are of that type or of `quickest_factor_type`.
 at::Tensor times(const at::Tensor& a, const at::Tensor& factors);
+c10::ScalarType quickest_factor_type(const at::Tensor& a);
 
 }  // namespace checknn::detail

@@ -15,8 +15,12 @@ Checking::Checking(Monitor& monitor)
 
 Checking::~Checking() noexcept(false) {
   scope_.reset();
-  if (std::uncaught_exceptions() == exceptions_) {
-    synchronize();
+  try {
+    synchronize();  // Even on the way out of an exception, since the monitor may not last.
+  } catch (const std::exception&) {
+    if (std::uncaught_exceptions() == exceptions_) {
+      throw;
+    }
   }
 }
 

@@ -19,19 +19,25 @@ at::Tensor sheet_for(TensorVector tensors) {
   return sheet_of(tensors, kSheetWidth);
 }
 
-// Nothing, for a buffer that the first step has yet to make.
-template <class Members, class Choose>
-Coded encode_each(const Members& members, const Choose& choose) {
+Coded encode_together(const TensorVector& tensors) {
   static const Code code = Code::dft(kSheetWidth, /*parities=*/4, /*memory=*/0);
-  TensorVector tensors;
-  for (const auto* member : members) {
-    tensors.push_back(choose(*member));
-  }
-  if (!std::ranges::all_of(tensors, &at::Tensor::defined)) {
-    return {};
-  }
   const at::Tensor sheet = sheet_for(tensors);
   return {sheet, std::make_shared<Encoding>(encode(as_matrix(sheet), code))};
+}
+
+TensorVector tensors_of(const std::vector<Holder>& holders) {
+  TensorVector tensors;
+  std::ranges::transform(holders, std::back_inserter(tensors), &Holder::whole);
+  return tensors;
+}
+
+// Each change of a stored tensor gives it new sums.
+TensorVector sums_of(const std::vector<Holder>& holders) {
+  TensorVector all;
+  for (const Holder& holder : holders) {
+    all.push_back(holder.stored->sums_of(holder.whole).value_or(WordSums()).rows);
+  }
+  return all;
 }
 
 at::Tensor buffer_named(const Buffers& buffers, const std::string& name) {
@@ -62,6 +68,31 @@ std::vector<Holder> holders_for(const Model& owners, const Buffers& buffers) {
     }
   }
   return holders;
+}
+
+// The members' weights, or with a name their buffers of that name. None if one is missing, as
+// before the first step.
+template <class Members, class BuffersOf>
+std::vector<Holder> holders_named(const std::string& name, const Members& members,
+                                  const BuffersOf& buffers_of) {
+  std::vector<Holder> holders;
+  for (const auto* member : members) {
+    const Guarded& parameter = member->step.owners.front();
+    holders.push_back(name.empty()
+                          ? Holder{parameter.guard, &parameter.slot().value, parameter.tensor}
+                          : Holder{parameter.guard, &buffer_of(parameter, name),
+                                   buffer_named(buffers_of(*member), name)});
+    if (!holders.back().whole.defined()) {
+      return {};
+    }
+  }
+  return holders;
+}
+
+// Whether the rule predicts anything from more than the parities of the weights and the buffers.
+bool reads_values(const UpdateRule& rule) {
+  const auto* adam = std::get_if<AdamRule>(&rule);
+  return adam != nullptr && (adam->amsgrad || (adam->weight_decay != 0 && !adam->decoupled));
 }
 
 // What each buffer, and last the weight, should have become and has.
@@ -137,7 +168,28 @@ RemoteUpdate::RemoteUpdate(const std::vector<Step>& steps, bool is_skipped)
   }
 }
 
-void RemoteUpdate::predict() {
+Coded RemoteUpdate::encode_before(const std::vector<Holder>& holders,
+                                  const RemoteUpdate* previous) {
+  if (holders.empty()) {
+    return {};
+  }
+  if (previous != nullptr && previous->left_.contains(holders.front().stored)) {
+    const Left& left = previous->left_.at(holders.front().stored);
+    const auto is_same = [](auto& a, auto& b) { return a.defined() && a.is_same(b); };
+    if (std::ranges::equal(left.sums, sums_of(holders), is_same)) {
+      return {holders.front().whole, left.encoding};
+    }
+  }
+  return encode_together(tensors_of(holders));
+}
+
+Coded RemoteUpdate::encode_after(const std::vector<Holder>& holders) {
+  Coded coded = encode_together(tensors_of(holders));
+  left_[holders.front().stored] = {sums_of(holders), coded.encoding};
+  return coded;
+}
+
+void RemoteUpdate::predict(const RemoteUpdate* previous) {
   for (const Member& member : members_) {
     const Guarded& parameter = member.step.owners.front();
     if (is_skipped_ || !is_known(member.step) || parameter.slot().value.is_sealed()) {
@@ -155,13 +207,18 @@ void RemoteUpdate::predict() {
   for (Group& group : groups_) {
     const UpdateRule& rule = group.members.front()->step.rule;
     Before& before = group.before;
-    before.weight =
-        encode_each(group.members, [](const Member& m) { return m.step.owners.front().tensor; });
-    before.gradient = encode_each(group.members, [](const Member& m) { return m.step.gradient; });
-    for (const std::string& name : buffer_names(rule)) {
-      before.buffers.push_back(encode_each(
-          group.members, [&](const Member& m) { return buffer_named(m.step.buffers, name); }));
+    const auto encode_named = [&](const std::string& name) {
+      const auto buffers_of = [](const Member& m) -> const Buffers& { return m.step.buffers; };
+      return encode_before(holders_named(name, group.members, buffers_of),
+                           reads_values(rule) ? nullptr : previous);
+    };
+    before.weight = encode_named({});
+    std::ranges::transform(buffer_names(rule), std::back_inserter(before.buffers), encode_named);
+    TensorVector gradients;
+    for (const Member* member : group.members) {
+      gradients.push_back(member->step.gradient);
     }
+    before.gradient = encode_together(gradients);
     for (const Blend& blend : predict_buffers(rule, before)) {
       group.buffers.push_back(blend.without_values());
     }
@@ -179,21 +236,20 @@ void RemoteUpdate::compare(const Group& group, const std::vector<Buffers>& buffe
   Guard& guard = *parameters.front().guard;
   std::vector<Comparison> all;
   std::vector<Coded> coded;
+  const auto buffers_of = [&](const Member& m) -> const Buffers& { return buffers[m.number]; };
   for (const std::string& name : buffer_names(rule)) {
-    coded.push_back(encode_each(
-        group.members, [&](const Member& m) { return buffer_named(buffers[m.number], name); }));
-    if (!coded.back().encoding) {
+    const auto holders = holders_named(name, group.members, buffers_of);
+    if (holders.empty()) {
       Report report = report_idle(parameters.front().name);
       guard.resolve(report);
       return;
     }
+    coded.push_back(encode_after(holders));
     all.push_back({name, group.buffers[all.size()], coded.back().encoding});
   }
   all.push_back({{},
                  predict_weight(rule, group.before, coded).without_values(),
-                 encode_each(group.members, [](const Member& m) {
-                   return m.step.owners.front().tensor;
-                 }).encoding});
+                 encode_after(holders_named({}, group.members, buffers_of)).encoding});
 
   TensorVector ratios;
   for (const Comparison& each : all) {
@@ -233,6 +289,8 @@ void RemoteUpdate::verify(const std::vector<Buffers>& buffers, bool operators_we
   for (const Group& group : groups_) {
     compare(group, buffers);
   }
+  groups_.clear();  // They hold the gradients.
+  members_.clear();
 }
 
 }  // namespace checknn::detail

@@ -11,8 +11,8 @@ class RemoteUpdate {
   // Files the weights and buffers, to be verified.
   RemoteUpdate(const std::vector<Step>& steps, bool is_skipped);
 
-  // Once they have been.
-  void predict();
+  // Once they have been. It reuses what it can of the step before, which may be null.
+  void predict(const RemoteUpdate* previous);
   // After the step. The verdict is late, unless the policy is to repair.
   void verify(const std::vector<Buffers>& buffers, bool operators_were_checked);
 
@@ -30,10 +30,19 @@ class RemoteUpdate {
     std::vector<Blend> buffers = {};
   };
 
-  static void compare(const Group& group, const std::vector<Buffers>& buffers);
+  // The parities that a step has left, and the sums that the same tensors had then.
+  struct Left {
+    std::vector<at::Tensor> sums;
+    std::shared_ptr<const Encoding> encoding;
+  };
+
+  static Coded encode_before(const std::vector<Holder>& holders, const RemoteUpdate* previous);
+  Coded encode_after(const std::vector<Holder>& holders);
+  void compare(const Group& group, const std::vector<Buffers>& buffers);
 
   std::vector<Member> members_;
   std::vector<Group> groups_;
+  std::unordered_map<const Stored*, Left> left_;  // By the first of each sheet's tensors.
   bool is_skipped_;
 };
 

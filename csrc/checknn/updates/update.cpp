@@ -159,7 +159,7 @@ StepPlan UpdateCheck::before(std::vector<Step> steps) {
   std::vector<Pending> pending(steps.size());
   auto remote = std::make_shared<RemoteUpdate>(steps, is_skipped);
   hear(/*before_step=*/true);
-  remote->predict();
+  remote->predict(std::exchange(previous_, nullptr).get());
   for (size_t i = steps.size(); i-- > 0;) {
     Step& step = steps[i];
     attend(step.owners);
@@ -298,6 +298,7 @@ void UpdateCheck::after(const std::vector<Buffers>& buffers, bool operators_were
   abandon();  // For whatever was passed over.
   if (remote) {
     remote->verify(buffers, operators_were_checked);
+    previous_ = remote;
   }
   const Report* fatal = nullptr;
   for (auto& [guard, report] : faults) {

@@ -61,6 +61,7 @@ class UpdateCheck {
 
   std::vector<Pending> pending_;
   std::shared_ptr<RemoteUpdate> remote_;  // Has the parameters that are on devices.
+  std::shared_ptr<RemoteUpdate> previous_;
 };
 
 }  // namespace checknn::detail

@@ -9,6 +9,7 @@ from rigs import STAGES, Trainer, cnn, mlp, on_host, run_on, transformer
 from torch import nn
 
 import checknn
+from checknn._fleet.commands import main
 from helpers import assert_same_bits, assert_silent, caught, flip
 from operator_cases import CASES
 
@@ -198,7 +199,32 @@ def test_the_verdict_on_a_step_comes_with_the_next_pass(device):
     assert raised.value.report.locations == [(3, 4)]
 
 
-def test_the_self_test_proves_its_detectors(device):
-    from checknn._fleet.commands import main  # noqa: PLC0415
+def test_master_weights_are_verified_under_autocast(device):
+    layer, input = checknn.Linear(40, 30).to(device), torch.randn(8, 40).to(device)
+    with torch.autocast(device.type, torch.bfloat16, cache_enabled=False):
+        layer(input)
+        layer(input)
+        assert_silent(layer.monitor)
+        flip(layer.weight, (1, 2), 0)
+        with caught("weights", "memory"):
+            layer(input)
 
+
+def test_a_campaign_misses_nothing_harmful(device):
+    trainer = Trainer(device, *mlp(), torch.optim.SGD).protect(audit=0)
+    result = checknn.campaign(
+        trainer.model,
+        trainer.input,
+        trials=60,
+        faults=checknn.faults.BitFlip(bit=30),
+        loss=torch.nn.functional.mse_loss,
+        targets=trainer.input,
+        optimizer=trainer.optimizer,
+        progress=False,
+    )
+    assert result.false_alarms == {"checknn": 0}
+    assert result.total().harmful.count == 0 < result.total().detected.count
+
+
+def test_the_self_test_proves_its_detectors(device):
     assert main(["selftest", "--seconds", "0", "--device", str(device)]) == 0

@@ -3,6 +3,9 @@
 import contextlib
 import functools
 import io
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -123,6 +126,25 @@ def test_thresholds_follow_the_settings_for_precision(device, owner, name, value
     assert trainer.monitor.doubts == []
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "told"),
+    [
+        ("CHECKNN_KERNELS", "portable", "unwatched=1"),
+        ("CHECKNN_KERNELS", "fast", "Unset CHECKNN_KERNELS, or choose one of"),
+        ("CHECKNN_KEPT_MIB", "1 GiB", "must be a whole number of MiB"),
+    ],
+)
+def test_the_environment_is_read_at_import(device, name, value, told):
+    if device.type != "cpu":
+        pytest.skip("It is the same on any device")
+    program = "import checknn, torch; t = checknn.Tanh(); t(torch.ones(3)); print(t.monitor.stats)"
+    environment = os.environ | {name: value, "PYTHONPATH": os.pathsep.join(sys.path)}
+    run = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+    )
+    assert told in run.stdout + run.stderr
+
+
 def test_autocast(device):
     if device.type == "simulated":
         pytest.skip("It casts nothing")
@@ -156,6 +178,9 @@ def test_edits_and_checkpoints(device):
         parameter.data.mul_(0.5)
         with torch.no_grad():
             parameter[0] = 0
+    trainer.run()
+    for state in trainer.optimizer.state.values():
+        state["exp_avg"].zero_()
     trainer.run()
     trainer.model.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
     trainer.run()
