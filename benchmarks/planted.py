@@ -46,19 +46,13 @@ def _with_tensors(operator: Any, args: Sequence[Any]) -> list[Any]:
 
 
 @contextlib.contextmanager
-def wrapped_kernel(operator: Any, after: Callable[[list[Tensor]], None]) -> Iterator[None]:
-    """Calls ``after`` with the results of each run of a CPU kernel."""
+def followed_kernel(operator: Any, after: Callable[..., None]) -> Iterator[None]:
+    """Calls ``after`` with what each run of a CPU kernel returns, and then with its arguments."""
     sound = torch.library.get_kernel(operator, "CPU")
-    busy: list[bool] = []
 
     def kernel(keys: Any, *args: Any, **kwargs: Any) -> Any:
         result = sound.call_boxed(keys, *_with_tensors(operator, args), **kwargs)
-        if not busy and (results := _results_of(operator, result, args)):
-            busy.append(True)
-            try:
-                after(results)
-            finally:
-                busy.clear()
+        after(result, *args)
         return result
 
     with (
@@ -67,6 +61,23 @@ def wrapped_kernel(operator: Any, after: Callable[[list[Tensor]], None]) -> Iter
     ):
         library.impl(operator, kernel, "CPU", with_keyset=True)
         yield
+
+
+def wrapped_kernel(
+    operator: Any, after: Callable[[list[Tensor]], None]
+) -> contextlib.AbstractContextManager[None]:
+    """The same with the tensors that it wrote, and not for any run that ``after`` itself makes."""
+    busy: list[bool] = []
+
+    def follow(result: Any, *args: Any) -> None:
+        if not busy and (results := _results_of(operator, result, args)):
+            busy.append(True)
+            try:
+                after(results)
+            finally:
+                busy.clear()
+
+    return followed_kernel(operator, follow)
 
 
 def _words(tensor: Tensor) -> Any:

@@ -1,4 +1,4 @@
-"""Projects the cost of checking on a GPU, from what the simulated device logs. It measures no GPU."""
+"""Projects the cost of checking on a GPU, from what the simulated device logs."""
 
 import collections
 import dataclasses
@@ -110,9 +110,7 @@ def dearest(log: simulated.Log, plain: simulated.Log) -> str:
 
 def main() -> None:
     print("A projection for an H100 SXM, as ratios to the unchecked work. No GPU was measured.\n")
-    print(
-        "| Work | Level | Launches | Bytes | Waits | Projected time | Most of the added device time |"
-    )
+    print("| Work | Level | Launches | Bytes | Waits | Projected time | Dearest additions |")
     print("| --- " * 7 + "|")
     for name, make in WORKLOADS.items():
         plain = log_of(make)

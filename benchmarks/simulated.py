@@ -16,7 +16,7 @@ _LIBRARY = Path(__file__).parents[1] / "build/dev/tests/simulated/libsimulated_d
 def load() -> torch.device:
     """It becomes the process's accelerator, so this must come before any backward pass."""
     torch.ops.load_library(str(_LIBRARY))
-    torch.utils.rename_privateuse1_backend("simulated")
+    torch.utils.backend_registration.rename_privateuse1_backend("simulated")
     module = types.ModuleType("simulated")
     vars(module).update(
         is_available=lambda: True,

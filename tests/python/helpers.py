@@ -2,13 +2,13 @@
 
 import contextlib
 import copy
-import warnings
 
 import pytest
 import torch
 from torch import nn
 
 import checknn
+from planted import followed_kernel
 
 DTYPES = [torch.float32, torch.float64, torch.bfloat16, torch.float16]
 INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -89,25 +89,15 @@ def assert_catches(layer, run, stages=("forward", "backward", "weight_grad"), ad
             run()
 
 
-@contextlib.contextmanager
 def broken_kernel(name, corrupt, calls=None):
     """Replaces one of ATen's CPU kernels with one that corrupts its result: on every call, or on
     those with these numbers."""
-    operator = getattr(torch.ops.aten, name).default
-    sound = torch.library.get_kernel(operator, "CPU")
     count = 0
 
-    def kernel(keys, *args, **kwargs):
+    def follow(result, *args):
         nonlocal count
-        result = sound.call_boxed(keys, *args, **kwargs)
         if calls is None or count in calls:
             corrupt(result, *args)
         count += 1
-        return result
 
-    with (
-        warnings.catch_warnings(action="ignore"),
-        torch.library._scoped_library("aten", "IMPL") as library,
-    ):
-        library.impl(name, kernel, "CPU", with_keyset=True)
-        yield
+    return followed_kernel(getattr(torch.ops.aten, name).default, follow)

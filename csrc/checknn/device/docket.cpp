@@ -40,7 +40,7 @@ struct Docket {
                          tensor.storage_offset());  // Autograd counts a gradient's owners.
     auto& sharers = by_storage[storage_of(tensor)];
     if (sharers.empty() && !may_be_held(tensor)) {
-      bytes += static_cast<int64_t>(tensor.storage().nbytes());
+      bytes += span_of(tensor).end - span_of(tensor).begin;
     }
     sharers.push_back(&tensor);
   }

@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from rigs import Trainer, cnn, mlp, transformer
 from torch import nn
 
 import checknn
+import simulated
 from helpers import assert_silent, caught
 from simulated import capture, logged
 
@@ -25,9 +27,13 @@ def logged_step(trainer):
 def test_it_has_no_float64_and_the_host_cannot_read_it(device):
     with pytest.raises(TypeError, match="no float64"):
         torch.ones(3, device=device).double()
-    program = "import ctypes, simulated, torch; x = torch.ones(3, device=simulated.load()); print('made', flush=True); ctypes.string_at(x.data_ptr(), 4)"
+    program = (
+        "import ctypes, simulated, torch; x = torch.ones(3, device=simulated.load());"
+        "print('made', flush=True); ctypes.string_at(x.data_ptr(), 4)"
+    )
+    folder = Path(simulated.__file__).parent
     reader = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, cwd="benchmarks"
+        [sys.executable, "-c", program], capture_output=True, text=True, cwd=folder
     )
     assert (reader.stdout, reader.returncode < 0) == ("made\n", True)
 
