@@ -118,8 +118,10 @@ class Head {
       const bool attends =
           masks_.empty() || std::any_of(masks_.begin(), masks_.begin() + keys,
                                         [m](const auto& added) { return added[m] != -INFINITY; });
-      if (attends ? !(syndrome <= threshold && std::abs(total - 1) <= weight_error + narrow)
-                  : found.squares[m] != 0 || shifts[m] != 0) {
+      const bool is_sound =
+          attends ? syndrome <= threshold && std::abs(total - 1) <= weight_error + narrow
+                  : found.squares[m] == 0 && shifts[m] == 0;
+      if (!is_sound) {
         screening.note(syndrome, threshold);
         screening.suspects.push_back((batch_ * output.size(1) + head_of(first + m)) *
                                          output.size(2) +

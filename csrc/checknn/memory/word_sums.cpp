@@ -65,7 +65,7 @@ std::vector<int64_t> columns_of(int64_t row, std::span<const int64_t> damaged, u
     return columns;
   }
   const auto same = keep([&](int64_t column) { return losses[column] == loss; });
-  const auto at_end = keep([](int64_t column) { return column >= kRowWords - kStripeBytes / 4; });
+  auto at_end = keep([](int64_t column) { return column >= kRowWords - kStripeBytes / 4; });
   const auto add = [&](uint32_t total, int64_t column) { return total + losses[column]; };
   if (damaged.size() == 2 && damaged.back() == row + 1 &&
       std::accumulate(at_end.begin(), at_end.end(), uint32_t{0}, add) == loss) {

@@ -176,19 +176,19 @@ bool audit_finds_fault(Call& call) {
 
 }  // namespace
 
-CheckMethod check_remotely(Call& call) {
+CheckMethod check_remotely(Call& call, c10::Device device) {
   if (is_foreign(call.op)) {
     return call.op.rule(call);
   }
-  if (is_capturing(*call.remote_device())) {
+  if (is_capturing(device)) {
     Stored::expect_compiled_writes();
     call.run();
     TORCH_CHECK(false, "it is being captured for a graph");
   }
-  call.origin.liberties = Liberties::of(*call.remote_device());
-  RemoteScreens screens = run_and_screen(call);
+  RemoteScreens screens =
+      run_and_screen(call, call.origin.liberties.emplace(Liberties::of(device)));
   const auto is_elsewhere = [&](const at::Tensor& tensor) {
-    return tensor.defined() && tensor.device().type() != call.remote_device()->type();
+    return tensor.defined() && tensor.device().type() != device.type();
   };
   TORCH_CHECK(!is_among(call.op.family, {"copy", "_to_copy"}) ||
                   (std::ranges::none_of(call.origin.operands, is_elsewhere) &&

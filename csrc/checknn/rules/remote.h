@@ -8,7 +8,7 @@
 
 namespace checknn::detail {
 
-CheckMethod check_remotely(Call& call);
+CheckMethod check_remotely(Call& call, c10::Device device);
 
 // What stands in for a second run, for the operators that have something better.
 struct RemoteScreens {
@@ -17,6 +17,6 @@ struct RemoteScreens {
 };
 
 // It runs the call, and files its stored operands.
-RemoteScreens run_and_screen(Call& call);
+RemoteScreens run_and_screen(Call& call, const Liberties& liberties);
 
 }  // namespace checknn::detail

@@ -22,11 +22,10 @@ bool are_of_one_float_type(const Call& call) {
 }
 
 // The screen's own sums run along the whole of each row, in an order that we do not know.
-Tolerance tolerance_for(const Call& call, size_t index, at::Float32Op kind, int64_t depth,
-                        int64_t columns, int64_t roundings) {
+Tolerance tolerance_for(const Call& call, const Liberties& liberties, size_t index,
+                        at::Float32Op kind, int64_t depth, int64_t columns, int64_t roundings) {
   constexpr double kPerOwnSum = 1.5;
   const auto dtype = call.results()[index].scalar_type();
-  const Liberties& liberties = *call.origin.liberties;
   // A convolution's parities come from a convolution, which follows the same setting.
   const double operand_roundoff =
       kind == at::Float32Op::CONV && dtype != at::kDouble
@@ -64,7 +63,7 @@ void file_stored_operands(Call& call) {
   }
 }
 
-RemoteScreens screen_product(Call& call) {
+RemoteScreens screen_product(Call& call, const Liberties& liberties) {
   const size_t first = call.argument("beta").isNone() ? 0 : 1;
   RemoteProduct product{.left = with_three_axes(call.tensor(first)),
                         .right = with_three_axes(call.tensor(first + 1)),
@@ -87,13 +86,13 @@ RemoteScreens screen_product(Call& call) {
     product.addend = addend.size(2) == 1 ? addend.expand({-1, -1, product.result.size(2)}) : addend;
   }
   const bool is_scaled = product.alpha != 1 || (product.beta != 0 && product.beta != 1);
-  return {
-      CheckMethod::parity,
-      {product_screen(product, tolerance_for(call, 0, at::Float32Op::MATMUL, product.left.size(2),
-                                             product.result.size(2), is_scaled ? 3 : 1))}};
+  return {CheckMethod::parity,
+          {product_screen(product, tolerance_for(call, liberties, 0, at::Float32Op::MATMUL,
+                                                 product.left.size(2), product.result.size(2),
+                                                 is_scaled ? 3 : 1))}};
 }
 
-RemoteScreens screen_convolution(Call& call) {
+RemoteScreens screen_convolution(Call& call, const Liberties& liberties) {
   using Part = RemoteConvolution::Part;
   const bool is_gradient = call.op.family == "convolution_backward";
   const auto list = [&](std::string_view name) { return call.argument(name).toIntVector(); };
@@ -110,7 +109,8 @@ RemoteScreens screen_convolution(Call& call) {
     each.part = part;
     each.result = call.results()[index];
     all.screens.push_back(convolution_screen(
-        each, tolerance_for(call, index, at::Float32Op::CONV, depth, columns, roundings)));
+        each,
+        tolerance_for(call, liberties, index, at::Float32Op::CONV, depth, columns, roundings)));
   };
   const int64_t outputs = each.weight.size(0);
   const int64_t inputs = each.weight.size(1);
@@ -133,12 +133,12 @@ RemoteScreens screen_convolution(Call& call) {
 
 }  // namespace
 
-RemoteScreens run_and_screen(Call& call) {
+RemoteScreens run_and_screen(Call& call, const Liberties& liberties) {
   const std::string& name = call.op.family;
   if (is_among(name, {"mm", "addmm", "bmm", "baddbmm"}) && are_of_one_float_type(call) &&
       call.number("alpha", 1) != 0 &&
       std::ranges::all_of(call.origin.operands, [](auto& t) { return t.dim() <= 3; })) {
-    return screen_product(call);
+    return screen_product(call, liberties);
   }
   if (name == "convolution_backward") {
     rules::label_convolution_gradients(call);
@@ -148,7 +148,7 @@ RemoteScreens run_and_screen(Call& call) {
   if (is_among(name, {"convolution", "_convolution", "convolution_backward"}) &&
       are_of_one_float_type(call) && call.argument("groups").toInt() == 1 &&
       !call.argument("transposed").toBool()) {
-    return screen_convolution(call);
+    return screen_convolution(call, liberties);
   }
   // For a large tensor, the series' dozen passes cost far more than a second run.
   if (const auto claim = rules::activation_claim(call);

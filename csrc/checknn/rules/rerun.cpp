@@ -135,8 +135,8 @@ CheckMethod rerun_with(Call& call, const WitnessOptions& options) {
 }
 
 CheckMethod check(Call& call) {
-  if (call.remote_device() && !call.has_run()) {
-    return check_remotely(call);
+  if (const auto device = call.remote_device(); device && !call.has_run()) {
+    return check_remotely(call, *device);
   }
   const CheckMethod method = call.op.rule(call);
   // What a rule cannot judge has overflowed, and float64 would differ honestly.
