@@ -24,6 +24,8 @@ def load() -> torch.device:
         device_count=lambda: 1,
         current_device=lambda: 0,
         manual_seed_all=torch.ops.simulated.seed,
+        get_rng_state=lambda _device=0: torch.ops.simulated.get_rng_state(),
+        set_rng_state=lambda state, _device=0: torch.ops.simulated.set_rng_state(state),
         get_amp_supported_dtype=lambda: [torch.float16, torch.bfloat16],
         _is_in_bad_fork=lambda: False,
     )

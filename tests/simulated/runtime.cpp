@@ -121,6 +121,10 @@ TORCH_LIBRARY(simulated, library) {
     const std::scoped_lock lock(log_mutex);
     return std::exchange(log_lines, {});
   });
+  library.def("get_rng_state", [] { return default_generator().get_state(); });
+  library.def("set_rng_state", [](const at::Tensor& state) {
+    inner_generator(default_generator()).set_state(state);
+  });
   library.def("take_peak_bytes", take_peak_bytes);
   library.def("set_capturing", [](bool captures) { is_capturing = captures; });
   library.def("seed",

@@ -11,6 +11,7 @@ namespace checknn::detail {
 namespace {
 
 constexpr int64_t kSheetWidth = 256;
+constexpr std::string_view kSheetRow = "256-value block";
 
 at::Tensor sheet_for(TensorVector tensors) {
   for (at::Tensor& tensor : tensors) {
@@ -116,12 +117,13 @@ std::optional<Report> confirm_update(const Guarded& parameter, int64_t first_row
       continue;
     }
     if (&each != &all.back()) {
-      return report_rows(parameter.name + "." + each.name, diagnose(parameter), mismatch);
+      return report_rows(parameter.name + "." + each.name, diagnose(parameter), mismatch,
+                         kSheetRow);
     }
     const Reading reading{
         [&] { return sheet_for({weight}).cpu(); },
         [&](int64_t position) { return Memory(weight).index_at(position * weight.element_size()); },
-        /*may_repair=*/!is_late};
+        /*may_repair=*/!is_late, kSheetRow};
     return report_weight(parameter, reading, expected, observed, mismatch);
   }
   return std::nullopt;

@@ -33,14 +33,15 @@ Cause diagnose(const Guarded& parameter) {
   return sound ? Cause::transient : Cause::persistent;
 }
 
-Report report_rows(const std::string& name, Cause cause, const Screening& mismatch) {
+Report report_rows(const std::string& name, Cause cause, const Screening& mismatch,
+                   std::string_view unit) {
+  const size_t count = mismatch.suspects.size();
   return report_of(
       name, cause,
-      fmt::format("the optimizer's step left {} of {} wrong, beginning with row {}. The "
+      fmt::format("the optimizer's step left {} {}{} of {} wrong, beginning with {} {}. The "
                   "old values are gone: reload a checkpoint.",
-                  mismatch.suspects.size() == 1 ? "1 row"
-                                                : fmt::format("{} rows", mismatch.suspects.size()),
-                  printable(name), mismatch.suspects.front()),
+                  count, unit, count == 1 ? "" : "s", printable(name), unit,
+                  mismatch.suspects.front()),
       mismatch);
 }
 
@@ -54,7 +55,7 @@ Report report_idle(const std::string& name) {
 Report report_weight(const Guarded& parameter, const Reading& reading, const Blend& expected,
                      const Encoding& observed, const Screening& mismatch) {
   const at::Tensor& weight = parameter.tensor;
-  Report report = report_rows(parameter.name, diagnose(parameter), mismatch);
+  Report report = report_rows(parameter.name, diagnose(parameter), mismatch, reading.unit);
   const int64_t row = mismatch.suspects.front();
   const auto located =
       mismatch.suspects.size() == 1 ? expected.locate(reading.rows(), row, observed) : std::nullopt;

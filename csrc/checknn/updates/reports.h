@@ -9,7 +9,9 @@ namespace checknn::detail {
 
 Cause diagnose(const Guarded& parameter);
 
-Report report_rows(const std::string& name, Cause cause, const Screening& mismatch);
+// `unit` is what a row of the encoding is to the user.
+Report report_rows(const std::string& name, Cause cause, const Screening& mismatch,
+                   std::string_view unit = "row");
 Report report_idle(const std::string& name);
 
 // How a parameter was read to be encoded.
@@ -17,6 +19,7 @@ struct Reading {
   std::function<at::Tensor()> rows;  // As they are now, on the CPU.
   std::function<Index(int64_t position)> index_of;
   bool may_repair = true;
+  std::string_view unit = "row";
 };
 
 // Reports a weight that is not what `expected` says, and repairs it if one element is to blame.

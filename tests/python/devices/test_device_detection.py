@@ -199,6 +199,18 @@ def test_the_verdict_on_a_step_comes_with_the_next_pass(device):
     assert raised.value.report.locations == [(3, 4)]
 
 
+def test_a_step_that_does_nothing(device):
+    trainer = Trainer(device, *mlp(), lr=0.1).protect(audit=0)
+    trainer.run()
+    before = trainer.model[0].weight.detach().clone()
+    with (
+        caught("update") as raised,
+        checknn.Injection(trainer.model[0], "update", lambda w: w.copy_(before)),
+    ):
+        trainer.run()
+    assert "16 256-value blocks of weight" in str(raised.value)
+
+
 def test_master_weights_are_verified_under_autocast(device):
     layer, input = checknn.Linear(40, 30).to(device), torch.randn(8, 40).to(device)
     with torch.autocast(device.type, torch.bfloat16, cache_enabled=False):

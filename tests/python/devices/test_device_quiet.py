@@ -6,6 +6,7 @@ import io
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -195,6 +196,22 @@ def test_a_kernel_that_edits_a_result_behind_atens_back_is_no_fault(device, size
         for result in (x @ x, x.tanh(), x.cumsum(0)):
             with checknn._C.Hidden():
                 result.add_(1)
+    assert_silent(monitor)
+
+
+def test_coverage_and_threads(device):
+    model, input = transformer()
+    model, input = model.to(device).eval(), input.to(device)
+    monitor = checknn.protect(model, audit=0)
+    with torch.no_grad():
+        assert checknn.coverage(model, input).values == 1
+
+    def differentiate(_number):
+        return torch.autograd.grad(model(input).sum(), [*model.parameters()])
+
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(differentiate, range(9))
+    assert_same_results(device, others[-1], first)
     assert_silent(monitor)
 
 
