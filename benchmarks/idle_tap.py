@@ -34,7 +34,8 @@ def main() -> None:
         times = interleave(
             lambda: plain.submit(_run, False).result(),
             lambda: tapped.submit(_run, True).result(),
-            0,
+            budget=0,
+            fewest=50,
         )
     for pair in zip(*times, strict=True):
         print(*pair)

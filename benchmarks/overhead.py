@@ -98,7 +98,6 @@ def rows() -> Iterator[Row]:
     yield Row("Llama, prefill of 512 tokens", timed(workloads.llama_prefill, fewest=6))
     yield Row("Llama, one token with a cache", timed(workloads.llama_token))
     yield Row("Llama, AdamW step on 1,024 tokens", timed(workloads.llama_step, fewest=4))
-    yield Row("Sampled: a one-layer Llama's step", timed(workloads.sampled_llama_step, fewest=6))
     for name, optimizer in OPTIMIZERS.items():
         yield Row(f"Training step, {name}", timed(workloads.replicated_training, optimizer))
     names = {shape: "×".join(map(str, shape)) for shape in SHAPES}

@@ -20,7 +20,9 @@ class Ratio:
     @staticmethod
     def of(times: Sequence[float], baseline: Sequence[float]) -> "Ratio":
         ratios = [ours / theirs for ours, theirs in zip(times, baseline, strict=True)]
-        low, median, high = statistics.quantiles(ratios, method="inclusive")
+        low, median, high = (
+            ratios * 3 if len(ratios) == 1 else statistics.quantiles(ratios, method="inclusive")
+        )
         return Ratio(median, low, high)
 
     def __str__(self) -> str:
@@ -33,6 +35,9 @@ class Rounds:
 
     work: Work
     length: int
+    count: int
+    start: Work
+    """Called after the warm-up, and before the first round."""
 
     def __call__(self) -> object:
         return self.work()
@@ -54,7 +59,9 @@ def interleave(
     repeats = max(1, round(_SHORTEST_SAMPLE / warm[0]))
     times: tuple[list[float], list[float]] = ([], [])
     deadline = time.perf_counter() + budget
-    fewest = 2 * work.length if isinstance(work, Rounds) else fewest
+    if isinstance(work, Rounds):
+        work.start()
+        fewest = work.count * work.length
     while len(times[0]) < fewest or time.perf_counter() < deadline:
         for side in (0, 1) if len(times[0]) % 2 else (1, 0):
             times[side].append(_seconds(works[side], repeats))

@@ -13,6 +13,7 @@ import fashion_mnist as fashion
 from timing import Rounds, Work
 
 Contenders = dict[str, Work]
+Protect = Callable[..., object]
 MakeOptimizer = Callable[..., torch.optim.Optimizer]
 
 SGD: MakeOptimizer = functools.partial(torch.optim.SGD, lr=0.01, momentum=0.9)
@@ -20,35 +21,41 @@ ADAMW: MakeOptimizer = torch.optim.AdamW
 _VOCABULARY = 32_000
 
 
-def protected(build: Callable[..., Work], sampled: bool = False) -> Contenders:
-    """``build`` takes the keywords of ``protect``, and with none gives the plain work."""
-    contenders = {"plain": build()}
-    contenders["checknn"] = build(level="operators")
-    contenders["layers"] = build(level="layers")
-    if sampled:
-        contenders["every=20"] = Rounds(build(every=20), 20)
+def protected(build: Callable[[Protect | None], Work], rounds: int = 0) -> Contenders:
+    """``build`` is given a form of ``protect``, or none for the plain work."""
+    contenders = {
+        "plain": build(None),
+        "checknn": build(checknn.protect),
+        "layers": build(functools.partial(checknn.protect, level="layers")),
+    }
+    if rounds:
+        contenders["every=20"] = sampled(build, rounds)
     return contenders
 
 
-def inference(model: nn.Module, input: Tensor, sampled: bool = False) -> Contenders:
+def sampled(build: Callable[[Protect | None], Work], rounds: int) -> Rounds:
+    """It warms up fully checked, so that the audit's first sight falls in no round."""
+    monitors = []
+    work = build(lambda *parts: monitors.append(checknn.protect(*parts)))
+    return Rounds(work, 20, rounds, start=lambda: setattr(monitors[0], "every", 20))
+
+
+def inference(model: nn.Module, input: Tensor, rounds: int = 0) -> Contenders:
     """Under no_grad rather than inference_mode, so that activations in memory are checked too."""
     model.eval()
     torch.set_grad_enabled(False)
 
-    def build(**options: Any) -> Work:
-        return functools.partial(_copy_of(model, **options) if options else model, input)
+    def build(protect: Protect | None) -> Work:
+        twin = copy.deepcopy(model) if protect else model
+        if protect:
+            protect(twin)
+        return functools.partial(twin, input)
 
     def output() -> Tensor:
         result = model(input)
         return result if isinstance(result, Tensor) else result[0]
 
-    return {**protected(build, sampled), "twice": lambda: output().equal(output())}
-
-
-def _copy_of(model: nn.Module, **options: Any) -> nn.Module:
-    model = copy.deepcopy(model)
-    checknn.protect(model, **options)
-    return model
+    return {**protected(build, rounds), "twice": lambda: output().equal(output())}
 
 
 def with_row_checksums(model: nn.Module) -> nn.Module:
@@ -110,14 +117,14 @@ class Trainer:
         self.optimizer.step()
 
 
-def _steps(make: Callable[[], "Trainer | LlamaTrainer"], sampled: bool = False) -> Contenders:
-    def build(**options: Any) -> Work:
+def _steps(make: Callable[[], "Trainer | LlamaTrainer"], rounds: int = 0) -> Contenders:
+    def build(protect: Protect | None) -> Work:
         step = make()
-        if options:
-            checknn.protect(step.model, step.optimizer, **options)
+        if protect:
+            protect(step.model, step.optimizer)
         return step
 
-    return protected(build, sampled)
+    return protected(build, rounds)
 
 
 def training(make_optimizer: MakeOptimizer, *sizes: int) -> Contenders:
@@ -156,15 +163,15 @@ def minilm_and_input() -> tuple[nn.Module, Tensor]:
 
 
 def minilm() -> Contenders:
-    return inference(*minilm_and_input(), sampled=True)
+    return inference(*minilm_and_input(), rounds=4)
 
 
-def _llama(layers: int = 8, vocabulary: int = _VOCABULARY) -> nn.Module:
+def _llama(layers: int = 8) -> nn.Module:
     """With eight layers it has 156 million parameters."""
     from transformers import LlamaConfig, LlamaForCausalLM  # noqa: PLC0415
 
     config = LlamaConfig(
-        vocab_size=vocabulary,
+        vocab_size=_VOCABULARY,
         hidden_size=1024,
         intermediate_size=2816,
         num_hidden_layers=layers,
@@ -204,11 +211,11 @@ def llama_token() -> Contenders:
 class LlamaTrainer:
     """Calling it takes one AdamW step on 1,024 tokens."""
 
-    def __init__(self, layers: int = 8, vocabulary: int = _VOCABULARY) -> None:
+    def __init__(self) -> None:
         torch.manual_seed(0)
-        self.model = _llama(layers, vocabulary)
+        self.model = _llama()
         self.optimizer = ADAMW(self.model.parameters(), lr=1e-5)
-        self.tokens = torch.randint(vocabulary, (2, 512))
+        self.tokens = torch.randint(_VOCABULARY, (2, 512))
 
     def __call__(self) -> None:
         self.model(self.tokens, labels=self.tokens).loss.backward()
@@ -217,12 +224,7 @@ class LlamaTrainer:
 
 
 def llama_step() -> Contenders:
-    return _steps(LlamaTrainer)
-
-
-def sampled_llama_step() -> Contenders:
-    """One layer and its share of the vocabulary, since sampling needs forty steps to measure."""
-    return _steps(lambda: LlamaTrainer(1, _VOCABULARY // 8), sampled=True)
+    return _steps(LlamaTrainer, rounds=1)
 
 
 def resnet18() -> Contenders:

@@ -19,4 +19,14 @@ fi
 cmake -S . -B build/arm -G Ninja --log-level=WARNING --toolchain cmake/aarch64.cmake \
   -DCHECKNN_DEVELOP=ON -DCHECKNN_TORCH_ROOT="$wheels/torch"
 cmake --build build/arm -j "${JOBS:-$(nproc)}" --target checknn_tests
-qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu build/arm/tests/cpp/checknn_tests "$@"
+
+# qemu looks for each file under this root first. PyTorch would crash on the host's own cpuinfo.
+root=build/arm/root
+mkdir -p $root/proc
+ln -sfn /usr/aarch64-linux-gnu/lib $root/lib
+for ((core = 0; core < $(nproc --all); ++core)); do
+  printf '%s\t: %s\n' processor $core Features 'fp asimd fphp asimdhp asimdrdm asimddp atomics' \
+    'CPU implementer' 0x41 'CPU architecture' 8 'CPU variant' 0x4 'CPU part' 0xd0c 'CPU revision' 1
+  echo
+done >$root/proc/cpuinfo
+qemu-aarch64 -cpu neoverse-n1 -L $root build/arm/tests/cpp/checknn_tests "$@"

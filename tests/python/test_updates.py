@@ -52,7 +52,8 @@ def fused_sgd_is_idle(dtype):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_every_form_of_sgd_and_adam_is_verified(name, form, dtype):
-    if form == "fused" and VERIFIED[name].func is SGD and fused_sgd_is_idle(dtype):
+    is_sgd = VERIFIED[name].func is SGD
+    if form == "fused" and is_sgd and fused_sgd_is_idle(dtype):
         model, optimizer, _ = rig(P(VERIFIED[name], fused=True), mlp(dtype))
         with caught("update", "persistent"):
             train_step(model, optimizer, torch.randn(16, 24).to(dtype))
@@ -62,7 +63,7 @@ def test_every_form_of_sgd_and_adam_is_verified(name, form, dtype):
         P(VERIFIED[name], **FORMS[form]),
         P(mlp, dtype),
         # This step is checked by its operators, and the injection comes after the last of them.
-        cause="memory" if (form, dtype) == ("fused", torch.float16) else "transient",
+        cause="memory" if (form, dtype) == ("fused", torch.float16) and not is_sgd else "transient",
     )
 
 
