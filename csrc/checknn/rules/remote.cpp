@@ -15,17 +15,17 @@ namespace checknn::detail {
 namespace {
 
 // Whether a tensor can be kept, and copied, as plain memory.
-bool is_portable(const at::Tensor& tensor) {
+bool is_copyable(const at::Tensor& tensor) {
   return is_readable(tensor) && !tensor.is_conj() && !tensor.is_quantized() &&
          !tensor.unsafeGetTensorImpl()->is_wrapped_number();
 }
 
 template <class Replace>
-torch::jit::Stack map_portable(Arguments arguments, const Replace& replace) {
+torch::jit::Stack map_copyable(Arguments arguments, const Replace& replace) {
   torch::jit::Stack mapped;
   for (const c10::IValue& argument : arguments) {
     mapped.push_back(map_tensors(argument, [&](const at::Tensor& tensor) -> at::Tensor {
-      return is_portable(tensor) ? replace(tensor) : tensor;
+      return is_copyable(tensor) ? replace(tensor) : tensor;
     }));
   }
   return mapped;
@@ -77,7 +77,7 @@ std::vector<Screen> screens_of_second_run(Call& call) {
 // Gives the call to its rule, with copies of its tensors. True if that finds a fault.
 bool judge_on_host(Call& call, bool is_late) {
   torch::jit::Stack arguments =
-      map_portable(call.arguments(), [](const at::Tensor& t) { return copy_on(at::kCPU, t); });
+      map_copyable(call.arguments(), [](const at::Tensor& t) { return copy_on(at::kCPU, t); });
   std::ranges::replace_if(arguments, &c10::IValue::isDevice, c10::Device(at::kCPU));
   Call::Record record = call.record();
   for (size_t i = 0; i < record.results.size(); ++i) {
@@ -141,7 +141,7 @@ Case case_of(Call& call, RemoteScreens screens) {
     filed.kept.push_back(tensor);
     return placeholder;
   };
-  const torch::jit::Stack arguments = map_portable(call.arguments(), set_aside);
+  const torch::jit::Stack arguments = map_copyable(call.arguments(), set_aside);
   Call::Record record = call.record();
   for (at::Tensor& result : record.results) {
     result = result.defined() ? set_aside(result) : result;
@@ -150,7 +150,7 @@ Case case_of(Call& call, RemoteScreens screens) {
                    outside = call.outside(), arguments, record,
                    method = screens.method](const TensorVector& kept, bool is_late) {
     auto next = kept.begin();
-    torch::jit::Stack stack = map_portable(arguments, [&](const at::Tensor&) { return *next++; });
+    torch::jit::Stack stack = map_copyable(arguments, [&](const at::Tensor&) { return *next++; });
     Call::Record filled = record;
     for (at::Tensor& result : filled.results) {
       result = result.defined() ? *next++ : result;
