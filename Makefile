@@ -28,11 +28,11 @@ test: packages .venv/torch.stamp  ## Run GoogleTest and pytest.
 	$(MAKE) -j 2 build .venv/test.stamp TARGETS="checknn_tests simulated_device"
 	build/dev/tests/cpp/checknn_tests --gtest_brief=1
 	$(PYTEST) -n $(JOBS)
-	$(PYTEST) -n $(JOBS) --device simulated
+	$(PYTEST) -n $(JOBS) --device=simulated
 
 test-device: TARGETS = simulated_device
 test-device: build .venv/test.stamp  ## Run the suites for devices. DEVICE=cuda for a GPU.
-	$(PYTEST) --device $(DEVICE)
+	$(PYTEST) --device=$(DEVICE)
 
 test-arm: .venv/torch.stamp  ## Cross-compile for aarch64, and run the C++ tests under emulation.
 	TORCH="$(TORCH)" JOBS=$(JOBS) scripts/test-arm.sh $(ARGS)
