@@ -56,8 +56,8 @@ class _Strike:
             values.clamp_(tensor.min().clamp(max=0), tensor.max())
         moved = (values != tensor) & ~(values.isnan() & tensor.isnan())
         if self.error is None and moved.any():
-            largest = (values[moved].double() - tensor[moved].double()).abs().max()
-            rms = tensor.double().square().mean().sqrt()
+            largest = (values[moved].cpu().double() - tensor[moved].cpu().double()).abs().max()
+            rms = tensor.cpu().double().square().mean().sqrt()
             self.error = float((largest / rms).nan_to_num(torch.inf, torch.inf))
         tensor.copy_(values)
 

@@ -238,5 +238,19 @@ def test_a_campaign_misses_nothing_harmful(device):
     assert result.total().harmful.count == 0 < result.total().detected.count
 
 
+@pytest.mark.parametrize("fault", checknn.faults.standard(), ids=lambda fault: fault.name)
+def test_every_fault_model_can_strike_there(device, fault):
+    trainer = Trainer(device, *mlp(), torch.optim.SGD).protect(audit=0)
+    step = {
+        "loss": nn.functional.mse_loss,
+        "targets": trainer.input,
+        "optimizer": trainer.optimizer,
+    }
+    result = checknn.campaign(
+        trainer.model, trainer.input, trials=4, faults=fault, progress=False, **step
+    )
+    assert (result.total().trials, result.false_alarms) == (4, {"checknn": 0})
+
+
 def test_the_self_test_proves_its_detectors(device):
     assert main(["selftest", "--seconds", "0", "--device", str(device)]) == 0
