@@ -3,6 +3,7 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 LATEST_TORCH ?= torch==2.14.1
+TRITON ?= 3.9.0
 DEVICE ?= simulated
 JOBS ?= $(shell nproc)
 DEMO_ARGS = $(if $(DATA),--data $(DATA))
@@ -11,12 +12,15 @@ BIN := .venv/bin
 CONFIGURE = cmake -S . -G Ninja --log-level=WARNING -DCHECKNN_DEVELOP=ON \
 	-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 PYTEST = OMP_WAIT_POLICY=passive $(BIN)/python -m pytest
+# Triton takes 1 GB and changes what PyTorch imports, so it has a folder of its own.
+TRITON_DIR = .venv/triton-$(TRITON)
+WITH_TRITON = TRITON_INTERPRET=1 PYTHONPATH=$(PYTHONPATH):$(CURDIR)/$(TRITON_DIR)
 CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h')
 export PYTHONPATH := $(CURDIR)/python:$(CURDIR)/examples:$(CURDIR)/tests/support
 
 .PHONY: demo test lint format build packages bench paper campaign soak sensitivity minilm \
 	operators sliced programs fuzz harmless detection compiled at-rest repeating projection sanitize test-device \
-	test-arm test-latest test-install clean
+	test-triton test-arm test-latest test-install clean
 
 demo: TARGETS = train
 demo: build  ## Train on Fashion-MNIST in C++ and Python, catch faults, and survive 1,000 more.
@@ -34,6 +38,11 @@ test: packages .venv/torch.stamp  ## Run GoogleTest and pytest.
 test-device: TARGETS = simulated_device
 test-device: build .venv/test.stamp  ## Run the suites for devices. DEVICE=cuda for a GPU.
 	$(PYTEST) --device=$(DEVICE)
+
+test-triton: TARGETS = simulated_device
+test-triton: build .venv/test.stamp $(TRITON_DIR)  ## Interpret Triton's kernels, and compile them for three GPUs.
+	$(WITH_TRITON) $(PYTEST) -n $(JOBS) --device=simulated $(or $(ARGS),-k test_triton)
+	$(WITH_TRITON) $(BIN)/python benchmarks/triton_kernels.py
 
 test-arm: .venv/torch.stamp  ## Cross-compile for aarch64, and run the C++ tests under emulation.
 	TORCH="$(TORCH)" JOBS=$(JOBS) scripts/test-arm.sh $(ARGS)
@@ -67,8 +76,8 @@ bench: build .venv/test.stamp .venv/bench.stamp  ## Time checked against uncheck
 	$(BIN)/python benchmarks/overhead.py $(ARGS)
 
 projection: TARGETS = simulated_device
-projection: build .venv/test.stamp  ## Project the cost on a GPU, from the simulated device's log.
-	$(BIN)/python benchmarks/projection.py
+projection: build .venv/test.stamp $(TRITON_DIR)  ## Project the cost on a GPU, from the simulated device's log.
+	$(WITH_TRITON) $(BIN)/python benchmarks/projection.py
 
 paper: build .venv/test.stamp  ## Rerun the paper's experiments. ARGS="--passes 10000000" for its count.
 	$(BIN)/python benchmarks/paper.py $(ARGS)
@@ -128,6 +137,10 @@ packages:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet "$(TORCH)" numpy tqdm safetensors
 	touch $@
+
+$(TRITON_DIR): | .venv/torch.stamp
+	$(BIN)/pip install --quiet --upgrade --target $@.partial triton==$(TRITON)
+	mv $@.partial $@
 
 # Installs one of pyproject.toml's extras, without building checknn a second time.
 .venv/%.stamp: pyproject.toml | .venv/torch.stamp

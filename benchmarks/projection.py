@@ -1,15 +1,17 @@
 """Projects the cost of checking on a GPU, from what the simulated device logs."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import checknn
+import fused
 import simulated
 
 # An H100 SXM's data sheet, and the share of it that good kernels reach.
@@ -17,6 +19,8 @@ BYTES_PER_SECOND = 0.85 * 3.35e12
 FLOPS = {"Float": 0.7 * 67e12, "BFloat16": 0.7 * 989e12, "Half": 0.7 * 989e12}
 SHORTEST_KERNEL = 2e-6
 HOST_PER_LAUNCH = 5e-6
+# Through Python. `make test-triton` measures the part that needs no GPU.
+HOST_PER_TRITON_LAUNCH = 40e-6
 PER_WAIT = 20e-6
 
 
@@ -25,20 +29,27 @@ def device_seconds(event: simulated.Event) -> float:
     return max(SHORTEST_KERNEL, event.bytes / BYTES_PER_SECOND, arithmetic)
 
 
+def host_seconds(event: simulated.Event) -> float:
+    return HOST_PER_TRITON_LAUNCH if event.op.startswith(fused.PREFIX) else HOST_PER_LAUNCH
+
+
 def seconds(log: simulated.Log) -> float:
-    """Between two waits, the host and the device work side by side and the slower sets the pace."""
-    total = PER_WAIT * log.waits
-    for is_launch, events in itertools.groupby(log, lambda event: event.kind == "launch"):
-        times = [device_seconds(event) for event in events]
-        total += max(sum(times), HOST_PER_LAUNCH * len(times)) if is_launch else 0
-    return total
+    """The device begins a kernel once the host has launched it and the one before has ended."""
+    host = device = 0.0
+    for event in log:
+        if event.kind == "launch":
+            host += host_seconds(event)
+            device = max(device, host) + device_seconds(event)
+        else:
+            host = device = max(host, device) + PER_WAIT
+    return device
 
 
 @dataclasses.dataclass
 class Workload:
     model: nn.Module
     loss: Callable[[bool], Tensor]
-    """Told whether it is only warming up, for which a small batch will do."""
+    """Told whether it is only warming up, for which a smaller batch will do."""
     optimizer: torch.optim.Optimizer | None = None
 
     def __call__(self, is_warming_up: bool) -> None:
@@ -73,7 +84,7 @@ def llama(device: torch.device, tokens: tuple[int, int], trains: bool) -> Worklo
     batch = torch.randint(config.vocab_size, tokens).to(device)
 
     def loss(is_warming_up: bool) -> Tensor:
-        part = batch[:1, :64] if is_warming_up else batch
+        part = batch[:1, :1088] if is_warming_up else batch
         result: Tensor = model(part, labels=part if trains else None)[0]
         return result
 
@@ -108,21 +119,33 @@ def dearest(log: simulated.Log, plain: simulated.Log) -> str:
     return ", ".join(f"{op} {time / added.total():.0%}" for op, time in added.most_common(5))
 
 
+@contextlib.contextmanager
+def triton_screens() -> Iterator[None]:
+    """They pass their self-test in the interpreter. After that, their launches are only logged."""
+    launch = fused.interpret
+    with fused.kernels(lambda *arguments: launch(*arguments)):
+        assert checknn._C.describe_screens(simulated.load()) == "Triton"
+        launch = fused.only_log
+        yield
+
+
 def main() -> None:
     print("A projection for an H100 SXM, as ratios to the unchecked work. No GPU was measured.\n")
-    print("| Work | Level | Launches | Bytes | Waits | Projected time | Dearest additions |")
-    print("| --- " * 7 + "|")
-    for name, make in WORKLOADS.items():
-        plain = log_of(make)
-        for level in ("operators", "layers"):
-            log = log_of(make, level=level)
-            traffic = sum(event.bytes for event in log) / sum(event.bytes for event in plain)
-            print(
-                f"| {name} | {level} | {log.launches / plain.launches:.1f} | {traffic:.1f} "
-                f"| {log.waits - plain.waits} | {seconds(log) / seconds(plain):.2f} "
-                f"| {dearest(log, plain)} |",
-                flush=True,
-            )
+    print("| Work | Level | Screens | Launches | Bytes | Waits | Time | Idle | Dearest additions |")
+    print("| --- " * 9 + "|")
+    plains = {name: log_of(make) for name, make in WORKLOADS.items()}
+    for screens, chosen in (("Triton", triton_screens), ("ATen", contextlib.nullcontext)):
+        with chosen():
+            for name, level in itertools.product(WORKLOADS, ("operators", "layers")):
+                plain, log = plains[name], log_of(WORKLOADS[name], level=level)
+                traffic = sum(event.bytes for event in log) / sum(event.bytes for event in plain)
+                idle = 1 - sum(map(device_seconds, log.of("launch"))) / seconds(log)
+                print(
+                    f"| {name} | {level} | {screens} | {log.launches / plain.launches:.1f} "
+                    f"| {traffic:.1f} | {log.waits - plain.waits} "
+                    f"| {seconds(log) / seconds(plain):.2f} | {idle:.0%} | {dearest(log, plain)} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

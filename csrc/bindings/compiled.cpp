@@ -4,7 +4,6 @@
 
 #include <torch/csrc/autograd/function.h>
 #include <torch/csrc/autograd/python_variable.h>
-#include <torch/csrc/jit/python/pybind_utils.h>
 
 #include "bindings.h"
 #include "checknn/dispatch/tap.h"
@@ -19,14 +18,6 @@ namespace {
 using detail::GraphAudit;
 using detail::Operator;
 using MaybeTensors = std::vector<std::optional<at::Tensor>>;
-
-py::tuple to_python(detail::Arguments arguments) {
-  const py::tuple objects(arguments.size());
-  for (size_t i = 0; i < arguments.size(); ++i) {
-    objects[i] = torch::jit::toPyObject(arguments[i]);
-  }
-  return objects;
-}
 
 std::vector<at::Tensor> tensors_of(const MaybeTensors& given) {
   std::vector<at::Tensor> tensors;

@@ -55,6 +55,7 @@ PYBIND11_MODULE(_C, module) {
   bind_contexts(module);
   bind_scopes(module);
   bind_compiled(module);
+  bind_devices(module);
   bind_models(module);
   bind_fleet(module);
   module.def("set_environment", set_environment);

@@ -14,6 +14,7 @@ from torch.compiler import is_dynamo_compiling, is_exporting
 from . import _C, _calls, _decompositions, _graphs  # noqa: F401  # Those two register themselves.
 from ._calls import Call, bind_call, watch_calls
 from ._compiled.hooks import missing, watch_compilers
+from ._triton import loading  # noqa: F401  # So does this.
 
 _PICKLE_FORMAT = 2
 _FLAGS = ("checks_operators", "claims_weights", "is_for_products")

@@ -1,3 +1,5 @@
+import importlib.util
+
 import pytest
 import torch
 
@@ -11,6 +13,11 @@ def pytest_addoption(parser):
         default="cpu",
         help="run only tests/python/backends, on this device: cuda, mps, simulated...",
     )
+    parser.addoption(
+        "--triton",
+        action="store_true",
+        help="give tensors of any size to Triton's screens, in all of tests/python/backends",
+    )
 
 
 def pytest_configure(config):
@@ -20,6 +27,8 @@ def pytest_configure(config):
 
 def pytest_ignore_collect(collection_path, config):
     is_on_cpu = config.getoption("device") == "cpu"
+    if collection_path.name.startswith("test_triton"):
+        return importlib.util.find_spec("triton") is None or is_on_cpu
     if collection_path.name.startswith("test_simulated"):
         return config.getoption("device") != "simulated"
     is_general = collection_path.is_file() and collection_path.parent.name != "backends"

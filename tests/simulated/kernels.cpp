@@ -65,6 +65,7 @@ class Twins {
       return tensor;
     }
     c10::Storage& view = views_[tensor.storage().unsafeGetStorageImpl()];
+    std::ignore = tensor.storage().mutable_data();  // Many kernels ask so even for their inputs.
     view = view ? view : host_view(tensor.storage());
     return pairs_
         .emplace_back(tensor, laid_out_like(tensor, view, c10::DispatchKeySet(DispatchKey::CPU)))
@@ -235,6 +236,13 @@ bool is_left_alone(const std::string& name) {
 }
 
 }  // namespace
+
+// For kernels that bypass ATen.
+TORCH_LIBRARY_FRAGMENT(simulated, library) {
+  library.def("on_host", [](const at::Tensor& tensor) { return Twins().to_host(tensor); });
+  library.def("log_launch",
+              [](const std::string& name, int64_t bytes) { log("launch", name, bytes); });
+}
 
 TORCH_LIBRARY_IMPL(_, AutocastPrivateUse1, library) {
   library.fallback(torch::CppFunction::makeFallthrough());

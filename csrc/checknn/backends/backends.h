@@ -7,7 +7,7 @@ namespace checknn::detail {
 // Our own kernels read the tensors, and every verdict is given at once.
 const Backend& cpu_backend();
 // For other devices, and for the CPU too once the kernels "portable" are selected.
-const Backend& aten_backend();
+const Backend& device_backend();
 
 // While it lives, this thread reads tensors on the CPU, whichever kernels are selected.
 class OnHost {

@@ -6,6 +6,7 @@
 
 #include "checknn/backends/flat_buffer.h"
 #include "checknn/kernels/pieces.h"
+#include "checknn/monitor/errors.h"
 #include "checknn/tensors/identity.h"
 
 namespace checknn::detail {
@@ -34,7 +35,8 @@ at::Tensor stacked_like(const at::Tensor& model, const c10::Storage& storage, in
 BatchedScreen::BatchedScreen(Screen screen)
     : screen_(std::move(screen)),
       is_copied_(screen_.measures_stacks && bytes_spanned(screen_.tensors) <= kSmallBytes),
-      held_(read()) {
+      held_(screen_.measured.empty() ? read() : std::exchange(screen_.measured, {})) {
+  screen_.taken.clear();
   if (screen_.kind.empty()) {
     return;
   }
@@ -81,8 +83,12 @@ Residual BatchedScreen::residual_of(const std::vector<const BatchedScreen*>& ali
 }
 
 bool BatchedScreen::is_unchanged() const {
-  return std::ranges::all_of(screen_.tensors, is_readable) &&
-         std::ranges::equal(held_, read(), have_same_bits);
+  bool is_same = false;
+  std::ignore = attempt([&] {
+    is_same = std::ranges::all_of(screen_.tensors, is_readable) &&
+              std::ranges::equal(held_, read(), have_same_bits);
+  });
+  return is_same;
 }
 
 }  // namespace checknn::detail

@@ -1,13 +1,14 @@
 // Which screen a call on a device gets.
 
 #include <ATen/ATen.h>
+#include <c10/util/hash.h>
 
+#include "checknn/backends/choice.h"
 #include "checknn/backends/device_call.h"
 #include "checknn/backends/flat_buffer.h"
+#include "checknn/backends/formulas.h"
 #include "checknn/backends/pending.h"
-#include "checknn/backends/screens.h"
 #include "checknn/kernels/precision.h"
-#include "checknn/rules/ops/ops.h"
 #include "checknn/rules/parity.h"
 
 namespace checknn::detail {
@@ -52,6 +53,24 @@ at::Tensor with_three_axes(const at::Tensor& tensor) {
                      tensor.storage_offset());
 }
 
+// Empty unless the right factor is a weight that the screen guards.
+TensorVector encoding_of(const Weights::Member& weight, const at::Tensor& right,
+                         const Screens& screens) {
+  if (weight.stored == nullptr) {
+    return {};
+  }
+  const uint64_t key = c10::hash_combine(KeptParities::Key(right, {}, {}).geometry,
+                                         std::hash<std::string_view>()(screens.name()));
+  const bool is_current = weight.stored->is_current(weight.whole);
+  TensorVector encoded = is_current ? weight.stored->parities.find_on_device(key) : TensorVector();
+  if (encoded.empty()) {
+    enqueue({weight.guard->shared_from_this(), weight.stored, weight.whole});
+    encoded = screens.encode_right(right);
+    weight.stored->parities.add_on_device(key, is_current ? encoded : TensorVector());
+  }
+  return encoded;
+}
+
 DeviceScreens screen_product(Call& call, const PrecisionSettings& settings) {
   const size_t first = call.argument("beta").isNone() ? 0 : 1;
   DeviceProduct product{.left = with_three_axes(call.tensor(first)),
@@ -61,16 +80,6 @@ DeviceScreens screen_product(Call& call, const PrecisionSettings& settings) {
   // Once a large weight has been verified and encoded, the screen guards it.
   const bool keeps = product.right.nbytes() > kSmallBytes && !call.guard().repairs();
   const Weights::Member weight = keeps ? call.take_over(first + 1) : Weights::Member{product.right};
-  if (weight.stored != nullptr) {
-    const uint64_t key = KeptParities::Key(product.right, {}, {}).geometry;
-    const bool is_current = weight.stored->is_current(weight.whole);
-    product.encoded = is_current ? weight.stored->parities.find_on_device(key) : TensorVector();
-    if (product.encoded.empty()) {
-      enqueue({weight.guard->shared_from_this(), weight.stored, weight.whole});
-      product.encoded = encode_right(product.right.unsqueeze(0));
-      weight.stored->parities.add_on_device(key, is_current ? product.encoded : TensorVector());
-    }
-  }
   call.run();
   product.result = with_three_axes(call.results()[0]);
   if (product.beta != 0) {
@@ -78,10 +87,16 @@ DeviceScreens screen_product(Call& call, const PrecisionSettings& settings) {
     product.addend = addend.size(2) == 1 ? addend.expand({-1, -1, product.result.size(2)}) : addend;
   }
   const bool is_scaled = product.alpha != 1 || (product.beta != 0 && product.beta != 1);
-  return {CheckMethod::parity,
-          {product_screen(
-              product, tolerance_for(call, settings, 0, at::Float32Op::MATMUL, product.left.size(2),
-                                     product.result.size(2), is_scaled ? 3 : 1))}};
+  const Tolerance tolerance =
+      tolerance_for(call, settings, 0, at::Float32Op::MATMUL, product.left.size(2),
+                    product.result.size(2), is_scaled ? 3 : 1);
+  DeviceScreens all{CheckMethod::parity};
+  with_screens({product.result, product.left, product.right, product.addend},
+               [&](const Screens& screens) {
+                 product.encoded = encoding_of(weight, product.right, screens);
+                 all.screens = {screens.product(product, tolerance)};
+               });
+  return all;
 }
 
 DeviceScreens screen_convolution(Call& call, const PrecisionSettings& settings) {
@@ -137,14 +152,13 @@ DeviceScreens run_and_screen(Call& call, const PrecisionSettings& settings) {
       call.argument("groups").toInt() == 1 && !call.argument("transposed").toBool()) {
     return screen_convolution(call, settings);
   }
-  // For a large tensor, the series' dozen passes cost far more than a second run.
-  if (const auto equation =
-          screen == DeviceScreen::series ? rules::activation_equation(call) : std::nullopt;
-      equation && equation->x.nbytes() * (equation->factor.defined() ? 3 : 2) <= kSmallBytes) {
-    return {CheckMethod::recomputed,
-            {series_screen(*equation->curve, equation->x, equation->factor, call.results()[0])}};
+  // Each trip brings the call to the host. If they come to nothing, a second run is cheaper.
+  constexpr int64_t kMostNeedlessTrips = 3;
+  if (call.op.needless_trips >= kMostNeedlessTrips) {
+    return {};
   }
-  return {};
+  std::vector<Screen> screens = screens_by_formula(call);
+  return {screens.empty() ? CheckMethod::rerun : CheckMethod::recomputed, std::move(screens)};
 }
 
 }  // namespace checknn::detail

@@ -51,8 +51,9 @@ class CpuBackend final : public Backend {
   }
 
   // δᵀ(YΓᵀ) comes from the backward pass, unless anything else has touched the gradient.
-  Coded encode_gradients(const std::vector<at::Tensor>& gradients,
-                         const Code& code) const override {
+  Coded encode_gradients(const std::vector<at::Tensor>& gradients, const Code& code,
+                         bool /*needs_values*/,
+                         const std::optional<Formula>& /*formula*/) const override {
     const auto [encoding, additions] = parities_of_gradient(gradients.front());
     return encoding && encoding->code == code
                ? Coded{gradients.front(), encoding, additions}
@@ -60,7 +61,8 @@ class CpuBackend final : public Backend {
                        std::make_shared<Encoding>(encode(gradients.front(), code))};
   }
 
-  std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists) const override {
+  std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists,
+                                       const std::optional<Formula>& /*formula*/) const override {
     std::vector<Coded> all;
     for (const Holders& holders : lists) {
       const auto& [guard, stored, tensor] = holders.front();
@@ -95,7 +97,7 @@ const Backend& cpu_backend() {
 const Backend& Backend::of(c10::Device device) {
   const bool is_readable =
       device.is_cpu() ? is_on_host || !is_portable_selected() : device.is_meta();
-  return is_readable ? cpu_backend() : aten_backend();
+  return is_readable ? cpu_backend() : device_backend();
 }
 
 OnHost::OnHost(bool on_host) : was_on_host_(std::exchange(is_on_host, on_host)) {}

@@ -3,10 +3,11 @@
 #include <ATen/ATen.h>
 
 #include "checknn/backends/arithmetic.h"
+#include "checknn/backends/at_rest.h"
 #include "checknn/backends/backends.h"
+#include "checknn/backends/choice.h"
 #include "checknn/backends/flat_buffer.h"
 #include "checknn/backends/pending.h"
-#include "checknn/backends/screens.h"
 #include "checknn/backends/stored.h"
 #include "checknn/kernels/pieces.h"
 #include "checknn/rules/conclude.h"
@@ -51,7 +52,7 @@ bool is_compared(const Call& call, size_t index) {
       std::array{"attention", "cudnn", "miopen", "rnn", "embedding_bag", "ctc_loss"},
       [&](const char* part) { return name.find(part) != std::string::npos; });
   const at::Tensor& result = call.results()[index];
-  if (!result.defined() || &Backend::of(result) != &aten_backend() || result.numel() == 0) {
+  if (!result.defined() || &Backend::of(result) != &device_backend() || result.numel() == 0) {
     return false;
   }
   const at::Tensor& output = call.results()[0];
@@ -73,8 +74,12 @@ std::vector<Screen> screens_of_second_run(Call& call) {
     if (is_compared(call, i) && first.sizes() != seconds[i].sizes()) {
       return {};
     }
-    if (is_compared(call, i)) {
-      screens.push_back(agreement_screen(first, seconds[i], is_unordered));
+    if (is_compared(call, i) && is_unordered && first.is_floating_point()) {
+      screens.push_back(closeness_screen(first, seconds[i]));
+    } else if (is_compared(call, i)) {
+      with_screens({first, seconds[i]}, [&](const Screens& chosen) {
+        screens.push_back(chosen.agreement(first, seconds[i]));
+      });
     }
   }
   return screens;
@@ -130,6 +135,7 @@ void settle_trip(Call& call, bool is_late, CheckMethod method) {
     return;
   }
   ++call.guard().counters().cleared;
+  call.op.needless_trips += method == CheckMethod::recomputed ? 1 : 0;
   if (method == CheckMethod::rerun) {
     const auto differs = [](const at::Tensor& a, const at::Tensor& b) {
       return a.defined() && a.sizes() == b.sizes() && !have_same_bits(a, b);
@@ -249,6 +255,7 @@ CheckMethod check_on_device(Call& call) {
     call.run();
     TORCH_CHECK(false, "it is being captured for a graph");
   }
+  const ResultsAtRest at_rest(call);
   // What a kernel leaves unwritten would hold whatever its allocator last had there.
   const auto filled =
       call.op.has_gaps() ? std::optional<FilledMemory>(std::in_place, 0) : std::nullopt;
@@ -279,7 +286,13 @@ CheckMethod check_on_device(Call& call) {
     return CheckMethod::unchecked;
   }
   const CheckMethod method = screens.method;
+  std::vector<TakenSums> taken;
+  for (const Screen& screen : screens.screens) {
+    std::ranges::copy(screen.taken, std::back_inserter(taken));
+  }
+  at_rest.verify_operands(taken);
   enqueue(pending_check_of(call, std::move(screens)));
+  at_rest.keep_checksums(taken);
   return method;
 }
 

@@ -2,6 +2,8 @@
 
 #include <ATen/ATen.h>
 
+#include <bit>
+
 #include "checknn/backends/arithmetic.h"
 #include "checknn/tensors/identity.h"
 
@@ -20,6 +22,12 @@ at::Tensor values_of(const at::Tensor& tensor, c10::ScalarType dtype) {
   const auto size = static_cast<int64_t>(c10::elementSize(dtype));
   return tensor_over(dense.storage(), dtype, {(span.end - span.begin) / size}, {1},
                      span.begin / size);
+}
+
+at::Tensor as_integers(const at::Tensor& tensor) {
+  constexpr std::array kTypes{at::kByte, at::kShort, at::kInt, at::kLong};
+  return tensor_over(tensor.storage(), kTypes.at(std::countr_zero<uint64_t>(tensor.element_size())),
+                     tensor.sizes(), tensor.strides(), tensor.storage_offset());
 }
 
 at::Tensor flat_buffer_of(const std::vector<at::Tensor>& vectors, int64_t width) {

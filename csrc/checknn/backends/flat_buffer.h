@@ -18,6 +18,9 @@ at::Tensor stretch_of(const at::Tensor& tensor);
 // A tensor's values in the order of Memory::bytes, as a vector of this type.
 at::Tensor values_of(const at::Tensor& tensor, c10::ScalarType dtype);
 
+// The same bits, as integers. It must not be complex.
+at::Tensor as_integers(const at::Tensor& tensor);
+
 // Vectors of one type as the rows of a matrix. Zeros complete the last row of each. A lone vector
 // that fills its rows is not copied.
 at::Tensor flat_buffer_of(const std::vector<at::Tensor>& vectors, int64_t width);

@@ -307,6 +307,12 @@ void Backend::before_write(const at::Tensor& target) {
   }
 }
 
+void Backend::before_copy_to_host(const at::Tensor& source, bool is_non_blocking) {
+  if (!source.is_cpu() && (!is_non_blocking || is_held(source))) {
+    synchronize();
+  }
+}
+
 std::atomic<int64_t>& most_kept_bytes() {
   static std::atomic<int64_t> bytes = first_most_kept_bytes();
   return bytes;

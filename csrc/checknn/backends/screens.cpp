@@ -3,128 +3,14 @@
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
-#include <bit>
-
 #include "checknn/backends/arithmetic.h"
 #include "checknn/backends/flat_buffer.h"
-#include "checknn/kernels/chirp.h"
 #include "checknn/kernels/precision.h"
+#include "checknn/kernels/reference.h"
 #include "checknn/tensors/identity.h"
 
 namespace checknn::detail {
 namespace {
-
-// The two parities of each row. The chirp is rounded, so as to be the same in every type.
-at::Tensor parities_of(const at::Tensor& rows) {
-  const auto length = static_cast<int64_t>(std::bit_ceil<uint64_t>(rows.size(-1) | 4095));
-  const auto make = [&] {
-    return at::tensor(chirp<double>(length), at::kDouble).to(at::kBFloat16).view({2, length}).t();
-  };
-  const at::Tensor code = constant_on(rows.options().dtype(quickest_factor_type(rows)),
-                                      c10::str("chirp ", length), make);
-  return times(rows, code.narrow(0, 0, rows.size(-1)));
-}
-
-at::Tensor norms_of(const at::Tensor& tensor, at::IntArrayRef axes) {
-  return at::linalg_vector_norm(tensor, 2, axes, /*keepdim=*/true,
-                                accumulator_of(tensor.scalar_type()));
-}
-
-// It takes the predicted and the observed parities, the norms of the rows of A, of all B and of the
-// rows of C, and then the parities and the norms of any addend.
-Screen parity_screen(TensorVector tensors, const Tolerance& tolerance, double alpha, double beta) {
-  // A norm may have lost values whose squares underflow.
-  const double lost = std::sqrt(precision_of(accumulator_of(tensors[0].scalar_type())).tiny *
-                                static_cast<double>(tensors[0].numel() + tensors[1].numel()));
-  const double per_result = tolerance.result * tolerance.widening;
-  const double per_operands = std::abs(alpha) * tolerance.operands / tolerance.result;
-  const double floor = tolerance.floor + per_result * lost;
-  const auto residual = [=](const TensorVector& measured) {
-    at::Tensor difference = measured[1].sub(measured[0], alpha);
-    // A wild result must not hide behind its own size.
-    at::Tensor sizes =
-        measured[4].nan_to_num(0, 0).addcmul_(measured[2], measured[3], per_operands);
-    if (measured.size() > 5) {
-      difference.sub_(measured[5], beta);
-      sizes.add_(measured[6], std::abs(beta));
-    }
-    return Residual{
-        at::hypot(difference.narrow(-1, 0, 1), difference.narrow(-1, 1, 1)).contiguous(),
-        at::rsub(sizes, floor, -per_result).contiguous()};
-  };
-  return {
-      .kind = fmt::format("parity {} {} {} {} {}", per_result, per_operands, floor, alpha, beta),
-      .tensors = std::move(tensors),
-      .residual = residual};
-}
-
-// Samples × positions × channels.
-at::Tensor by_position(const at::Tensor& image) { return image.flatten(2).mT(); }
-
-// The parities across an image's channels, as an image of two.
-at::Tensor encode_channels(const at::Tensor& image) {
-  at::DimVector sizes(image.sizes());
-  sizes[1] = 2;
-  return parities_of(by_position(image)).mT().reshape(sizes);
-}
-
-TensorVector measure_convolution(const DeviceConvolution& call) {
-  using Part = DeviceConvolution::Part;
-  const auto wide = [](const at::Tensor& t) { return t.to(accumulator_of(t.scalar_type())); };
-  const auto whole_norm = [](const at::Tensor& t) { return norms_of(t, {}).view({1, 1, 1}); };
-  const std::vector<int64_t> none(call.stride.size(), 0);
-  const auto gradients = [&](const at::Tensor& grad, const at::Tensor& input,
-                             const at::Tensor& weight, bool of_input) {
-    return at::convolution_backward(grad, input, weight, std::nullopt, call.stride, call.padding,
-                                    call.dilation, /*transposed=*/false, none, /*groups=*/1,
-                                    {of_input, !of_input, false});
-  };
-  const auto blank = [&](const at::Tensor& like, int64_t axis) {
-    at::DimVector sizes(like.sizes());
-    sizes[axis] = 2;
-    return at::empty(sizes, like.options().dtype(accumulator_of(like.scalar_type())));
-  };
-  // No patch of a sample is longer than this.
-  const int64_t taps = c10::multiply_integers(call.weight.sizes().slice(2));
-  const auto longest_patch = [&](const at::Tensor& image) {
-    return norms_of(by_position(image), -1).amax(1, /*keepdim=*/true).mul_(std::sqrt(taps));
-  };
-
-  if (call.part == Part::output || call.part == Part::input_gradient) {
-    const at::Tensor rows = by_position(call.result);
-    const bool is_output = call.part == Part::output;
-    const at::Tensor predicted =
-        is_output ? at::convolution(wide(call.input),
-                                    encode_channels(call.weight.transpose(0, 1)).transpose(0, 1),
-                                    std::nullopt, call.stride, call.padding, call.dilation,
-                                    /*transposed=*/false, none, /*groups=*/1)
-                  : std::get<0>(gradients(wide(call.other), blank(call.input, 1),
-                                          encode_channels(call.weight), /*of_input=*/true));
-    TensorVector measured{by_position(predicted), parities_of(rows),
-                          longest_patch(is_output ? call.input : call.other),
-                          whole_norm(call.weight), norms_of(rows, -1)};
-    if (is_output && call.other.defined()) {
-      const at::Tensor bias = call.other.view({1, 1, -1});
-      measured.insert(measured.end(), {parities_of(bias), norms_of(bias, -1)});
-    }
-    return measured;
-  }
-
-  // Input channels × taps × output channels.
-  const at::Tensor encoded = encode_channels(call.other);
-  if (call.part == Part::bias_gradient) {
-    const at::Tensor row = call.result.view({1, 1, -1});
-    return {by_position(encoded).sum({0, 1}, /*keepdim=*/true), parities_of(row),
-            at::full({1, 1, 1}, std::sqrt(encoded.numel() / 2), encoded.options()),
-            whole_norm(call.other), norms_of(row, -1)};
-  }
-  const auto by_tap = [](const at::Tensor& weight) { return weight.flatten(2).permute({1, 2, 0}); };
-  const at::Tensor rows = by_tap(call.result);
-  return {by_tap(std::get<1>(
-              gradients(encoded, wide(call.input), blank(call.weight, 0), /*of_input=*/false))),
-          parities_of(rows), norms_of(call.input.flatten(2), {0, 2}).view({-1, 1, 1}),
-          whole_norm(call.other), norms_of(rows, -1)};
-}
 
 // Where the bits of two tensors differ, by the widest words that their layout allows.
 at::Tensor bits_differ(const at::Tensor& a, const at::Tensor& b) {
@@ -136,10 +22,7 @@ at::Tensor bits_differ(const at::Tensor& a, const at::Tensor& b) {
     return values_of(a, at::kLong).ne(values_of(b, at::kLong)).unsqueeze(0);
   }
   const auto words = [](const at::Tensor& tensor) {
-    constexpr std::array kTypes{at::kByte, at::kShort, at::kInt, at::kLong};
-    const at::Tensor real = tensor.is_complex() ? at::view_as_real(tensor) : tensor;
-    return tensor_over(real.storage(), kTypes.at(std::countr_zero<uint64_t>(real.element_size())),
-                       real.sizes(), real.strides(), real.storage_offset());
+    return as_integers(tensor.is_complex() ? at::view_as_real(tensor) : tensor);
   };
   return words(a).ne(words(b));
 }
@@ -152,62 +35,13 @@ at::Tensor for_each_call(const at::Tensor& tensor, const Reduce& reduce) {
   return reduce(tensor.unsqueeze(-1), at::IntArrayRef(axes));
 }
 
-}  // namespace
-
-TensorVector encode_right(const at::Tensor& right) {
-  return {parities_of(right), norms_of(right, {-2, -1})};
-}
-
-Screen product_screen(const DeviceProduct& product, const Tolerance& tolerance) {
-  TensorVector tensors{product.left, product.right, product.result};
-  if (product.addend.defined()) {
-    tensors.push_back(product.addend);
-  }
-  Screen screen = parity_screen(std::move(tensors), tolerance, product.alpha, product.beta);
-  screen.measures_stacks = product.encoded.empty();
-  screen.measure = [kept = product.encoded](const TensorVector& given) {
-    const TensorVector right = kept.empty() ? encode_right(given[1]) : kept;
-    TensorVector measured{times(given[0], right[0]), parities_of(given[2]), norms_of(given[0], -1),
-                          right[1], norms_of(given[2], -1)};
-    if (given.size() > 3) {
-      measured.insert(measured.end(), {parities_of(given[3]), norms_of(given[3], -1)});
-    }
-    return measured;
-  };
-  return screen;
-}
-
-Screen convolution_screen(const DeviceConvolution& convolution, const Tolerance& tolerance) {
-  TensorVector tensors{convolution.input, convolution.weight, convolution.result};
-  if (convolution.other.defined()) {
-    tensors.push_back(convolution.other);
-  }
-  DeviceConvolution shape = convolution;
-  shape.input = shape.weight = shape.result = shape.other = at::Tensor();
-  Screen screen = parity_screen(std::move(tensors), tolerance, /*alpha=*/1, /*beta=*/1);
-  screen.measures_stacks = false;
-  screen.measure = [shape](const TensorVector& given) {
-    DeviceConvolution call = shape;
-    call.input = given[0][0];
-    call.weight = given[1][0];
-    call.result = given[2][0];
-    call.other = given.size() > 3 ? given[3][0] : at::Tensor();
-    TensorVector measured = measure_convolution(call);
-    for (at::Tensor& tensor : measured) {
-      tensor = tensor.unsqueeze(0);
-    }
-    return measured;
-  };
-  return screen;
-}
-
 Screen series_screen(const Curve& curve, const at::Tensor& x, const at::Tensor& factor,
                      const at::Tensor& result) {
   const auto residual = [&curve, margin = curve.margin(x.scalar_type(), !x.is_cpu())](
                             const TensorVector& given) {
     const auto wide = [&](size_t i) { return given[i].to(accumulator_of(given[i].scalar_type())); };
     const at::Tensor input = wide(0);
-    at::Tensor expected = curve.series(input.nan_to_num(0, 0, 0));
+    at::Tensor expected = curve.series(input.nan_to_num(0, 0, 0), terms_on(input.options(), curve));
     at::Tensor allowed = input.abs().mul_(margin.per_input).add_(margin.absolute);
     if (given.size() > 2) {
       const at::Tensor scale = wide(2);
@@ -223,23 +57,49 @@ Screen series_screen(const Curve& curve, const at::Tensor& x, const at::Tensor& 
           .residual = residual};
 }
 
-Screen agreement_screen(const at::Tensor& first, const at::Tensor& second, bool is_unordered) {
-  Screen screen{.tensors = {first, second}, .measure = std::identity()};
-  if (is_unordered && first.is_floating_point()) {
-    screen.kind = c10::str("close ", first.scalar_type());
-    screen.measure = [](const TensorVector& runs) {
-      const auto peak = [](const at::Tensor& t, auto axes) {
-        return at::linalg_vector_norm(t, kInfinity, axes, /*keepdim=*/false,
-                                      accumulator_of(t.scalar_type()));
-      };
-      return TensorVector{for_each_call(runs[0] - runs[1], peak), for_each_call(runs[1], peak)};
-    };
-    screen.residual = [precision = precision_of(first.scalar_type())](const TensorVector& peaks) {
-      return Residual{peaks[0], at::rsub(peaks[1], precision.tiny, -std::sqrt(precision.roundoff))};
-    };
-    return screen;
-  }
+}  // namespace
 
+const Screens& aten_screens() {
+  static const auto& screens = *new Screens;
+  return screens;
+}
+
+at::Tensor terms_on(const at::TensorOptions& options, const Curve& curve) {
+  return constant_on(options, c10::str("curve ", &curve), [&] { return curve.table(at::kDouble); });
+}
+
+// For a large tensor, a series' dozen passes cost far more than a second run.
+std::vector<Screen> Screens::elementwise(const DeviceFormula& formula) const {
+  const int64_t tensors = formula.y.defined() ? 3 : 2;
+  if (formula.curve == nullptr || tensors * formula.x.nbytes() > kSmallBytes) {
+    return {};
+  }
+  return {series_screen(*formula.curve, formula.x, formula.y, formula.result)};
+}
+
+std::vector<Screen> Screens::concatenation(const TensorVector& /*sources*/, int64_t /*axis*/,
+                                           const at::Tensor& /*result*/) const {
+  return {};
+}
+
+TensorVector Screens::value_sums(const TensorVector& /*tensors*/) const { return {}; }
+
+Screen closeness_screen(const at::Tensor& first, const at::Tensor& second) {
+  const auto measure = [](const TensorVector& runs) {
+    const auto peak = [](const at::Tensor& t, auto axes) {
+      return at::linalg_vector_norm(t, kInfinity, axes, /*keepdim=*/false,
+                                    accumulator_of(t.scalar_type()));
+    };
+    return TensorVector{for_each_call(runs[0] - runs[1], peak), for_each_call(runs[1], peak)};
+  };
+  const auto residual = [precision = precision_of(first.scalar_type())](const TensorVector& peaks) {
+    return Residual{peaks[0], at::rsub(peaks[1], precision.tiny, -std::sqrt(precision.roundoff))};
+  };
+  return {c10::str("close ", first.scalar_type()), {first, second}, measure, residual};
+}
+
+Screen Screens::agreement(const at::Tensor& first, const at::Tensor& second) const {
+  Screen screen{.tensors = {first, second}, .measure = std::identity()};
   screen.residual = [](const TensorVector& pair) {
     return Residual{pair[0], pair[1], /*is_exact=*/true};
   };
@@ -255,6 +115,59 @@ Screen agreement_screen(const at::Tensor& first, const at::Tensor& second, bool 
     screen.measures_stacks = false;
   }
   return screen;
+}
+
+const Code& flat_code() {
+  static const Code code = Code::dft(kFlatWidth, /*parities=*/4, /*memory=*/0);
+  return code;
+}
+
+at::Tensor end_to_end(TensorVector tensors) {
+  for (at::Tensor& tensor : tensors) {
+    tensor = values_of(tensor, tensor.scalar_type());
+  }
+  return flat_buffer_of(tensors, kFlatWidth);
+}
+
+Encoding encode_flat(const at::Tensor& rows) {
+  const at::Tensor batch = rows.unsqueeze(0);
+  const auto dtype = accumulator_of(rows.scalar_type());
+  const at::Tensor gamma = constant_on(rows.options().dtype(dtype), "flat code",
+                                       [] { return flat_code().matrix(kFlatWidth).t(); });
+  const at::Tensor magnitudes = at::linalg_vector_norm(batch, 1, -1, /*keepdim=*/true, dtype);
+  return {flat_code(), kFlatWidth, times(batch, gamma).mT(),
+          magnitudes.mT() / std::sqrt(kFlatWidth)};
+}
+
+std::vector<EncodedGroup> Screens::encode_groups(const TensorVector& x, const TensorVector& y,
+                                                 const std::optional<Formula>& formula) const {
+  std::vector<EncodedGroup> groups;
+  for (const TensorVector* tensors : {&x, &y}) {
+    if (!tensors->empty()) {
+      const at::Tensor flat = end_to_end(*tensors);
+      EncodedGroup& group =
+          groups.emplace_back(Coded{.tensor = flat,
+                                    .encoding = std::make_shared<Encoding>(encode_flat(flat)),
+                                    .is_copy = true});
+      group.sums.resize(tensors->size());
+    }
+  }
+  if (Coded& first = groups.front().coded; formula) {
+    first.of_formula = std::make_shared<Encoding>(
+        encode_flat(reference::combine(*formula, first.tensor, groups.back().coded.tensor)));
+  }
+  return groups;
+}
+
+at::Tensor Screens::ratios(const PredictedParities::Combination& combination) const {
+  const auto& [parities, norms, weights, errors, floor] = combination;
+  at::Tensor syndromes = parities[0];
+  const at::Tensor thresholds = at::full_like(norms[0], floor);
+  for (size_t i = 1; i < parities.size(); ++i) {
+    syndromes = syndromes.add(parities[i], weights[i]);
+    thresholds.add_(norms[i], errors[i]);
+  }
+  return at::linalg_vector_norm(syndromes, 1, 1, /*keepdim=*/true).div_(thresholds);
 }
 
 }  // namespace checknn::detail

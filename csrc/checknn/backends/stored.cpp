@@ -11,11 +11,18 @@ std::shared_ptr<const WordSums> sums_of(const Holder& holder) {
   });
 }
 
-void accept_together(const std::vector<Holder>& holders) {
+void accept_together(const std::vector<Holder>& holders,
+                     const std::vector<std::shared_ptr<const WordSums>>& taken) {
   std::vector<Stored*> unsealed;
   TensorVector tensors;
-  for (const Holder& holder : holders) {
-    if (!holder.stored->is_sealed() && holder.whole.numel() > 0) {
+  for (size_t i = 0; i < holders.size(); ++i) {
+    const Holder& holder = holders[i];
+    if (holder.stored->is_sealed() || holder.whole.numel() == 0) {
+      continue;
+    }
+    if (i < taken.size() && taken[i]) {
+      holder.stored->accept(holder.whole, taken[i]);
+    } else {
       unsealed.push_back(holder.stored);
       tensors.push_back(holder.whole);
     }

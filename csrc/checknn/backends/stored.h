@@ -11,8 +11,10 @@ namespace checknn::detail {
 // Null unless they are those of the tensor as it is now.
 std::shared_ptr<const WordSums> sums_of(const Holder& holder);
 
-// Takes their values as right. Sealed ones are left as they are.
-void accept_together(const std::vector<Holder>& holders);
+// Takes their values as right. Sealed ones are left as they are. `taken` may have some of their
+// sums already.
+void accept_together(const std::vector<Holder>& holders,
+                     const std::vector<std::shared_ptr<const WordSums>>& taken = {});
 
 struct StoredClaims {
   std::vector<Residual> residuals;

@@ -13,8 +13,8 @@
 namespace checknn::detail {
 namespace {
 
-constexpr int64_t kRowWords = 256;
-constexpr int64_t kRowBytes = 4 * kRowWords;
+constexpr int64_t kRowWords = WordSums::kRowWords;
+constexpr int64_t kRowBytes = WordSums::kRowBytes;
 
 using Words = std::vector<uint32_t>;
 
@@ -97,7 +97,8 @@ at::Tensor WordSums::rows_of(const std::vector<at::Tensor>& alike) {
   return sums_along(2, words_of(alike));
 }
 
-WordSums::WordSums() {
+WordSums::WordSums(at::Tensor rows, at::Tensor columns)
+    : rows(std::move(rows)), columns(std::move(columns)) {
   static std::atomic<uint64_t> so_far = 0;
   number = ++so_far;
 }
@@ -109,10 +110,7 @@ std::vector<std::shared_ptr<const WordSums>> WordSums::of(const std::vector<at::
     const auto rows = sums_along(2, words).unbind();
     const auto columns = sums_along(1, words).unbind();
     for (size_t i = 0; i < group.size(); ++i) {
-      const auto sums = std::make_shared<WordSums>();
-      sums->rows = rows[i];
-      sums->columns = columns[i];
-      all[group[i]] = sums;
+      all[group[i]] = std::make_shared<WordSums>(rows[i], columns[i]);
     }
   }
   return all;

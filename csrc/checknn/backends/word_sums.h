@@ -12,7 +12,10 @@ namespace checknn::detail {
 // 32-bit words, and these are the sums of the rows and of the columns, modulo 2³². The rows notice
 // damage, and the columns undo it.
 struct WordSums final : DeviceChecksums {
-  WordSums();
+  static constexpr int64_t kRowWords = 256;
+  static constexpr int64_t kRowBytes = 4 * kRowWords;
+
+  explicit WordSums(at::Tensor rows = {}, at::Tensor columns = {});
 
   uint64_t number;  // No two have the same.
   at::Tensor rows;

@@ -39,27 +39,25 @@ void count(const Frame& frame, Guard& guard, const Operator& op, CheckMethod met
   }
 }
 
-// No value leaves a device, for a checkpoint say, while its verdict is still due. Only a copy that
-// does not wait itself is let through, unless it is of a weight.
-bool waits_for_device(const Operator& op, Arguments arguments) {
+void note_copy_to_host(const Operator& op, Arguments arguments) {
   const bool is_in_place = op.name == "aten::copy_";
   if ((!is_in_place && op.name != "aten::_to_copy") || !arguments[is_in_place ? 1 : 0].isTensor()) {
-    return false;
+    return;
   }
   const auto named = [&](const char* name) {
     return arguments[op.schema.argumentIndexWithName(name).value_or(0)];
   };
-  const at::Tensor& source = arguments[is_in_place ? 1 : 0].toTensor();
-  const bool is_to_host = is_in_place
-                              ? arguments[0].toTensor().is_cpu()
-                              : named("device").isDevice() && named("device").toDevice().is_cpu();
-  return is_to_host && !source.is_cpu() && (!named("non_blocking").toBool() || is_held(source));
+  if (is_in_place ? arguments[0].toTensor().is_cpu()
+                  : named("device").isDevice() && named("device").toDevice().is_cpu()) {
+    Backend::before_copy_to_host(arguments[is_in_place ? 1 : 0].toTensor(),
+                                 named("non_blocking").toBool());
+  }
 }
 
-// A checked write takes the general way while its cache has pages without checksums, and so gives
-// them some.
-std::optional<CacheWrite> as_cache_write(Access& access, const Operator& op, Arguments arguments,
-                                         bool checks) {
+// Verifies the positions of a write to a cache, since they say what it touches. A checked write
+// takes the general way while its cache has pages without checksums, and so gives them some.
+std::optional<CacheWrite> verified_cache_write(Access& access, const Operator& op,
+                                               Arguments arguments, bool checks) {
   if (op.checks.rule != rules::cache_write) {
     return std::nullopt;
   }
@@ -80,9 +78,7 @@ void begin_writes(Access& access, const Operator& op, Arguments arguments,
   const auto writes =
       cache_write ? c10::SmallVector<Write, 1>{{cache_write->range()}} : op.writes(arguments);
   if (Backend::has_pending_checks()) {
-    if (waits_for_device(op, arguments)) {
-      Backend::synchronize();
-    }
+    note_copy_to_host(op, arguments);
     std::ranges::for_each(writes, Backend::before_write, &Write::target);
   }
   if (writes.size() == 1 && access.reader().stage == Stage::backward && op.name == "aten::add_" &&
@@ -93,9 +89,7 @@ void begin_writes(Access& access, const Operator& op, Arguments arguments,
     access.add_parities(writes[0].target, arguments[1].toTensor());
     return;
   }
-  for (const Write& write : writes) {
-    access.write(write);
-  }
+  access.write_all(writes);
 }
 
 // Outside of any scope, or where something other than the operator's rule checks it.
@@ -112,7 +106,7 @@ void run_without_rule(const Frame* frame, const Operator& op, c10::DispatchKeySe
                  .stage = frame ? frame->stage : stage,
                  .is_foreign = op.is_foreign()});
   const Arguments given = op.arguments_on(stack);
-  begin_writes(access, op, given, as_cache_write(access, op, given, /*checks=*/false));
+  begin_writes(access, op, given, verified_cache_write(access, op, given, /*checks=*/false));
   bool reads_checksums = false;
   for (const c10::IValue& argument : op.reads_values ? given : Arguments()) {
     for_each_tensor(argument, [&](const at::Tensor& operand) {
@@ -196,7 +190,7 @@ void run_by_rule(const Frame& frame, const Operator& op, c10::DispatchKeySet key
                  .is_foreign = op.is_foreign(),
                  .is_inside_operator = open_operators > 0,
                  .layer_sizes = frame.layer.input_sizes});
-  const auto cache_write = as_cache_write(access, op, op.arguments_on(stack), checks);
+  const auto cache_write = verified_cache_write(access, op, op.arguments_on(stack), checks);
   begin_writes(access, op, op.arguments_on(stack), cache_write);
   if (checks && op.multiply_adds != nullptr && frame.stage == Stage::forward &&
       !at::GradMode::is_enabled()) {
@@ -226,6 +220,8 @@ void run_by_rule(const Frame& frame, const Operator& op, c10::DispatchKeySet key
     make();
   }
   Call& call = made.value();  // NOLINT(*-unchecked-optional-access)
+  access.reader().guard = &call.guard();
+  call.show_saved_operands();
   CheckMethod method = CheckMethod::unchecked;
   if (caller.checks) {
     method = check(call, check_on_its_backend);

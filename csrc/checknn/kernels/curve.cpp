@@ -7,7 +7,6 @@
 #include <cmath>
 #include <numbers>
 
-#include "checknn/backends/arithmetic.h"
 #include "checknn/kernels/matrices.h"
 #include "checknn/kernels/precision.h"
 #include "checknn/kernels/reference.h"
@@ -132,15 +131,18 @@ Margin Curve::margin(c10::ScalarType dtype, bool on_device) const {
 
 at::Tensor Curve::exact(const at::Tensor& x) const { return map_values(function_, x); }
 
-at::Tensor Curve::series(const at::Tensor& x) const {
+at::Tensor Curve::series(const at::Tensor& x, const at::Tensor& terms) const {
   if (shape_ == Shape::rectifier || shape_ == Shape::step) {
     return shape_ == Shape::step ? x.gt(0).to(x.scalar_type()) : x * x.gt(0);
   }
   if (shape_ == Shape::cubic) {
     return (x * table_[3]).add_(table_[2]).mul_(x).add_(table_[1]).mul_(x).add_(table_[0]);
   }
-  const auto make = [&] { return at::tensor(table_, at::kDouble); };
-  return reference::evaluate(constant_on(x.options(), c10::str("curve ", this), make), x);
+  return reference::evaluate(terms.defined() ? terms : table(x.scalar_type()), x);
+}
+
+at::Tensor Curve::table(c10::ScalarType dtype) const {
+  return dtype == at::kDouble ? at::tensor(table_, dtype) : at::tensor(narrow_table_, dtype);
 }
 
 unsigned Curve::compare(const at::Tensor& x, const at::Tensor& factor,

@@ -30,8 +30,11 @@ class Curve {
 
   // For finite float64 values.
   at::Tensor exact(const at::Tensor& x) const;
-  // For finite float32 or float64 values, on any device.
-  at::Tensor series(const at::Tensor& x) const;
+  // For finite float32 or float64 values. On a device, `terms` is a copy of `table` there.
+  at::Tensor series(const at::Tensor& x, const at::Tensor& terms = {}) const;
+  // The terms of each segment in turn, in float32 or float64.
+  at::Tensor table(c10::ScalarType dtype) const;
+  Shape shape() const { return shape_; }
 
   // Compares result with factor·series(x) in one pass on the CPU, and returns the flags of
   // Simd::compare. The factor may be undefined.

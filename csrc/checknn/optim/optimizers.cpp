@@ -12,11 +12,17 @@ namespace {
 // In the optimizer's and our own evaluation of a Formula together.
 constexpr int64_t kFormulaRoundings = 12;
 
-PredictedParities parities_of_formula(const Formula& formula, const at::Tensor& x,
+PredictedParities parities_of_formula(const Formula& formula, const Coded& coded,
                                       const at::Tensor& y, const Code& code) {
+  const at::Tensor& x = coded.tensor;
   return PredictedParities(
-      std::make_shared<Encoding>(Backend::of(x).encode(x, code, &formula, y)),
+      coded.of_formula ? coded.of_formula
+                       : std::make_shared<Encoding>(Backend::of(x).encode(x, code, &formula, y)),
       [=] { return reference::combine(formula, x, y); }, kFormulaRoundings);
+}
+
+Formula quotient_of(const AdamRule& rule) {
+  return {Formula::Kind::quotient, 1 / std::sqrt(1 - std::pow(rule.beta2, rule.step)), rule.eps};
 }
 
 double underflow_of(const Before& before) {
@@ -67,11 +73,13 @@ std::vector<PredictedParities> buffers_of(const AdamRule& rule, const Before& be
   const PredictedParities cancelled =
       decay == 0
           ? PredictedParities()
-          : (share * parities_of_formula({Formula::Kind::square_of_sum}, g, g, code)).slack();
+          : (share * parities_of_formula({Formula::Kind::square_of_sum}, before.gradient, g, code))
+                .slack();
   const double of_share = roundings_of_complement(before, rule.beta2);
   const PredictedParities second =
       rule.beta2 * before.buffers[1].parities() +
-      (share * parities_of_formula(squared, g, decayed, code).rounded(of_share) + cancelled);
+      (share * parities_of_formula(squared, before.gradient, decayed, code).rounded(of_share) +
+       cancelled);
   if (!rule.amsgrad) {
     return {first, second};
   }
@@ -101,10 +109,8 @@ PredictedParities weight_of(const AdamRule& rule, const Before& before,
                             const std::vector<Coded>& buffers) {
   const auto dtype = before.weight.tensor.scalar_type();
   const double step_size = rule.lr / (1 - std::pow(rule.beta1, rule.step));
-  const Formula quotient{Formula::Kind::quotient,
-                         1 / std::sqrt(1 - std::pow(rule.beta2, rule.step)), rule.eps};
   const PredictedParities direction = parities_of_formula(
-      quotient, buffers[0].tensor, buffers.back().tensor, before.weight.encoding->code);
+      quotient_of(rule), buffers[0], buffers.back().tensor, before.weight.encoding->code);
   const double of_corrections =
       roundings_of_complement(before, rule.beta1) + roundings_of_complement(before, rule.beta2);
   const double kept = rule.decoupled ? 1 - rule.lr * rule.weight_decay : 1;
@@ -146,6 +152,22 @@ std::vector<std::string> buffer_names(const UpdateRule& rule) {
   }
   const auto* sgd = std::get_if<SgdRule>(&rule);
   return std::vector<std::string>(sgd != nullptr && sgd->momentum != 0 ? 1 : 0, "momentum_buffer");
+}
+
+bool reads_values(const UpdateRule& rule) {
+  const auto* adam = std::get_if<AdamRule>(&rule);
+  return adam != nullptr && (adam->amsgrad || (adam->weight_decay != 0 && !adam->decoupled));
+}
+
+std::optional<Formula> formula_of_gradient(const UpdateRule& rule) {
+  return std::holds_alternative<AdamRule>(rule) && !reads_values(rule)
+             ? std::optional(Formula{Formula::Kind::square_of_sum})
+             : std::nullopt;
+}
+
+std::optional<Formula> formula_of_buffers(const UpdateRule& rule) {
+  const auto* adam = std::get_if<AdamRule>(&rule);
+  return adam != nullptr ? std::optional(quotient_of(*adam)) : std::nullopt;
 }
 
 std::vector<PredictedParities> predict_buffers(const UpdateRule& rule, const Before& before) {

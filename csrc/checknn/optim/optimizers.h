@@ -50,7 +50,9 @@ struct Coded {
   at::Tensor tensor;
   std::shared_ptr<const Encoding> encoding;
   int64_t roundings = 0;  // Between the tensor and its parities.
-  bool is_copy = false;   // The tensor was made only to be encoded.
+  bool is_copy = false;   // The tensor was made only to be encoded, and may be left empty.
+  // The parities of the rule's formula of it, if they were taken on the way.
+  std::shared_ptr<const Encoding> of_formula = nullptr;
 
   PredictedParities parities() const;
 };
@@ -65,6 +67,13 @@ struct Before {
 bool is_predictable(const UpdateRule& rule, c10::ScalarType dtype);
 
 std::vector<std::string> buffer_names(const UpdateRule& rule);
+
+// Whether the rule predicts anything from more than parities, and those of the two formulas below.
+bool reads_values(const UpdateRule& rule);
+// What is not linear in it: a formula of the gradient alone, and one of the first buffer and the
+// last.
+std::optional<Formula> formula_of_gradient(const UpdateRule& rule);
+std::optional<Formula> formula_of_buffers(const UpdateRule& rule);
 
 // Before the step: what each buffer must become.
 std::vector<PredictedParities> predict_buffers(const UpdateRule& rule, const Before& before);

@@ -160,20 +160,28 @@ double PredictedParities::error_per_norm(const Term& term, const Encoding& shape
   return term.size * (roundoff * std::sqrt(width) + parity_error);
 }
 
-at::Tensor PredictedParities::ratios(const Encoding& observed, c10::ScalarType dtype) const {
-  std::map<const Encoding*, std::pair<double, double>> factors;  // Terms may share an encoding.
-  for (const Term& term : terms_) {
-    factors[term.encoding.get()].first += term.weight;
-    factors[term.encoding.get()].second += error_per_norm(term, observed, dtype);
+PredictedParities::Combination PredictedParities::against(const Encoding& observed,
+                                                          c10::ScalarType dtype) const {
+  const double gain = observed.code._taps().gain;
+  Combination all{.parities = {observed.parity},
+                  .norms = {observed.norms},
+                  .weights = {1},
+                  .errors = {0},
+                  .floor = gain * static_cast<double>(observed.columns) * floor_};
+  for (const Term& term : terms_) {  // Some share an encoding.
+    const auto is_its = [&](const at::Tensor& each) { return each.is_same(term.encoding->parity); };
+    const auto i =
+        std::find_if(all.parities.begin() + 1, all.parities.end(), is_its) - all.parities.begin();
+    if (i == std::ssize(all.parities)) {
+      all.parities.push_back(term.encoding->parity);
+      all.norms.push_back(term.encoding->norms);
+      all.weights.push_back(0);
+      all.errors.push_back(0);
+    }
+    all.weights[i] -= term.weight;
+    all.errors[i] += gain * error_per_norm(term, observed, dtype);
   }
-  at::Tensor syndromes = observed.parity;
-  at::Tensor errors = at::full_like(observed.norms, static_cast<double>(observed.columns) * floor_);
-  for (const auto& [encoding, factor] : factors) {
-    syndromes = syndromes.sub(encoding->parity, factor.first);
-    errors.add_(encoding->norms, factor.second);
-  }
-  return at::linalg_vector_norm(syndromes, 1, 1, /*keepdim=*/true)
-      .div_(errors.mul_(observed.code._taps().gain));
+  return all;
 }
 
 PredictedParities::Prediction PredictedParities::predict(const Encoding& shape,

@@ -33,9 +33,17 @@ class PredictedParities {
 
   Screening compare(const Encoding& observed, c10::ScalarType dtype) const;
 
-  // For encodings on a device. Each row's syndrome as a share of its threshold, roughly: a row
-  // that `compare` would suspect or pass over has more than one, or NaN.
-  at::Tensor ratios(const Encoding& observed, c10::ScalarType dtype) const;
+  // For encodings on a device. A row's syndrome is the weighted sum of their parities, and its
+  // threshold is `floor` plus the weighted sum of their norms. That is rough, but a row that
+  // `compare` would suspect or pass over has a ratio of more than one, or NaN.
+  struct Combination {
+    std::vector<at::Tensor> parities;
+    std::vector<at::Tensor> norms;
+    std::vector<double> weights;
+    std::vector<double> errors;
+    double floor = 0;
+  };
+  Combination against(const Encoding& observed, c10::ScalarType dtype) const;
   PredictedParities rows_on_host(int64_t first, int64_t count) const;
   // One that holds no tensor but parities. It cannot say whether it moves any.
   PredictedParities without_values() const;

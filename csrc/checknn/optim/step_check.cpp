@@ -105,8 +105,8 @@ void give_up_where_needed(std::vector<Step>& steps) {
   }
 }
 
-// Says whether the step can be checked at all.
-bool verify_operands(Step& step, bool is_skipped) {
+// Says whether the step can be checked at all. It lists a gradient that a device must verify.
+bool verify_operands(Step& step, bool is_skipped, std::vector<ResultRead>& on_devices) {
   const Guarded& parameter = step.owners.front();
   const at::Tensor& weight = parameter.tensor;
   if (!is_readable(weight) || Backend::of(weight).is_capturing(weight.device())) {
@@ -127,9 +127,12 @@ bool verify_operands(Step& step, bool is_skipped) {
   if (is_skipped) {
     step.rule = SgdRule{};  // Any rule without buffers, so that the tap leaves the weight to us.
   } else if (step.gradient.defined()) {
-    const std::string name = parameter.name + ".grad";
-    Access(Access::Kind::unchecked, {parameter.guard.get(), {}, Stage::update, name})
-        .read_now(step.gradient);
+    const Reader reader{parameter.guard.get(), {}, Stage::update, parameter.name + ".grad"};
+    if (find_device_result(step.gradient)) {
+      on_devices.push_back({step.gradient, reader});
+    } else {
+      Access(Access::Kind::unchecked, reader).read_now(step.gradient);
+    }
   }
   return true;
 }
@@ -152,12 +155,6 @@ bool go_together(const Step& a, const Step& b) {
   return a.rule == b.rule && first.device() == second.device() &&
          first.scalar_type() == second.scalar_type() &&
          buffers_of(a).size() == buffers_of(b).size();
-}
-
-// Whether the rule predicts anything from more than the parities of the weights and the buffers.
-bool reads_values(const UpdateRule& rule) {
-  const auto* adam = std::get_if<AdamRule>(&rule);
-  return adam != nullptr && (adam->amsgrad || (adam->weight_decay != 0 && !adam->decoupled));
 }
 
 // A step too small for the parities to see must still change the values that it can change.
@@ -245,7 +242,8 @@ void StepCheck::predict(Group& group) {
   std::ranges::transform(buffer_names(rule), std::back_inserter(before.buffers), encode_named);
   std::vector<at::Tensor> gradients;
   std::ranges::transform(group.steps, std::back_inserter(gradients), &Step::gradient);
-  before.gradient = group.backend->encode_gradients(gradients, before.weight.encoding->code);
+  before.gradient = group.backend->encode_gradients(gradients, before.weight.encoding->code,
+                                                    reads_values(rule), formula_of_gradient(rule));
   group.gradient = Identity(gradients.front());
   for (const PredictedParities& buffer : predict_buffers(rule, before)) {
     group.buffers.push_back(buffer.without_values());
@@ -266,13 +264,15 @@ StepPlan StepCheck::before(std::vector<Step> steps) {
   give_up_where_needed(steps);
   const bool needs_operators = !std::ranges::all_of(steps, is_known);
   writes_.assign(steps.size(), 0);
+  std::vector<ResultRead> on_devices;
   for (size_t i = steps.size(); i-- > 0;) {  // The step then begins with what is in the cache.
     expect_checked_steps(steps[i].owners);
     writes_[i] = steps[i].owners.front().slot().value.history.writes;
-    if (!verify_operands(steps[i], is_skipped_)) {
+    if (!verify_operands(steps[i], is_skipped_, on_devices)) {
       steps[i].owners.clear();
     }
   }
+  Backend::verify_on_devices(on_devices);
   if (monitor != nullptr) {
     verify_what_sampling_passed_over(*monitor);
   }
@@ -310,7 +310,8 @@ std::function<void()> StepCheck::observe(const Group& group) {
     return report_idle;
   }
   const bool is_unchanged = group.backend->is_unchanged(lists[0][0]).value_or(false);
-  const std::vector<Coded> observed = group.backend->accept_and_encode(lists);
+  const std::vector<Coded> observed =
+      group.backend->accept_and_encode(lists, formula_of_buffers(rule));
   const std::vector<Coded> buffers(observed.begin() + 1, observed.end());
   std::vector<Comparison> comparisons;
   comparisons.reserve(names.size() + 1);

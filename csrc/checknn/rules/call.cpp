@@ -266,24 +266,35 @@ void Call::verify_stored_operands() {
   }
 }
 
+void Call::show_saved_operands() const {
+  const Reader& reader = origin.access->reader();
+  for (const at::Tensor& operand : guard().has_injection() ? operands_ : Tensors()) {
+    if (operand.defined() && operand.numel() > 0 && op.reads_values) {
+      SharedResult result = find_result(operand);
+      result = result ? result : find_device_result(operand);
+      if (result && !reader.saved_name(*result).empty()) {
+        guard().pass({.stage = Stage::saved_input, .name = reader.saved_name(*result)},
+                     reader.view_of(operand));
+      }
+    }
+  }
+}
+
+bool Call::may_save_operands() const {
+  return caller.checks && caller.stage == Stage::forward && at::GradMode::is_enabled() &&
+         std::ranges::any_of(operands_, &at::Tensor::requires_grad);
+}
+
 // An operand is verified after the run, which covers all the time until it has been read. But a
 // kernel trusts its indices, and a second run could not mend a result of another shape.
 void Call::begin_reads(bool can_run_again) {
   Access& access = *origin.access;
-  const Reader& reader = access.reader();
   const Arguments originals = op.arguments_on(stack_);
-  const bool may_be_saved = caller.checks && caller.stage == Stage::forward &&
-                            at::GradMode::is_enabled() &&
-                            std::ranges::any_of(operands_, &at::Tensor::requires_grad);
+  const bool may_be_saved = may_save_operands();
   for (size_t i = 0; i < originals.size() && op.reads_values; ++i) {
     for_each_tensor(originals[i], [&](const at::Tensor& operand) {
       if (!operand.defined() || operand.unsafeGetTensorImpl()->is_wrapped_number()) {
         return;
-      }
-      if (const auto result = guard().has_injection() ? find_result(operand) : nullptr;
-          result && !reader.saved_name(*result).empty() && operand.numel() > 0) {
-        guard().pass({.stage = Stage::saved_input, .name = reader.saved_name(*result)},
-                     reader.view_of(operand));
       }
       const bool holds_indices = operand.element_size() > 2 && !operand.is_floating_point();
       if (!can_run_again || holds_indices || op.has_dynamic_shape || op.is_random) {
@@ -303,7 +314,6 @@ void Call::run_first(bool open) {
   const uint64_t known = op.has_unmarked_writes ? unmarked_writes(op, arguments()) : 0;
   std::optional<WriteProbe> probe;
   if (origin.access != nullptr) {
-    origin.access->reader().guard = caller.guard;
     begin_reads(/*can_run_again=*/caller.checks && !open && is_dense());
     probe.emplace(op, op.arguments_on(stack_));
   }

@@ -100,6 +100,8 @@ class Call {
   c10::impl::LocalDispatchKeySet outside() const { return outside_; }
   Place place_of(size_t index) const;
   // Shows the results to any injected faults: as they are computed, or once they are at rest.
+  // `show_saved_operands` does the same before the run, for what the forward pass has saved.
+  void show_saved_operands() const;
   void pass_injection_point(const Tensors& results, bool is_repeat, bool are_at_rest = false) const;
 
   // These change nothing that the first run left.
@@ -108,6 +110,7 @@ class Call {
 
   const RandomState& random_state() const { return random_state_; }
   Guard& guard() const { return *caller.guard; }
+  bool may_save_operands() const;  // For the backward pass.
   bool reads_weights() const { return !stored_.empty(); }
 
   const Operator& op;

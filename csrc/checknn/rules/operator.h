@@ -99,6 +99,8 @@ class Operator {
   // in any order for so many calls, and for longer each time that it shows that again.
   mutable std::atomic<int64_t> unordered_calls_left = 0;
   mutable std::atomic<int64_t> unordered_calls_granted = 0;
+  // How often a device's results have differed from its formula, with nothing wrong.
+  mutable std::atomic<int64_t> needless_trips = 0;
   mutable std::atomic<bool> has_unmarked_writes = false;
   // The latest options for which a WriteProbe had nothing left to learn.
   mutable std::atomic<uint64_t> settled_options = 0;

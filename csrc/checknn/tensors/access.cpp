@@ -12,20 +12,6 @@ namespace {
 constexpr int64_t kMostUnscopedUses = 8;
 constexpr int64_t kMostUnscopedUsesOfGradient = 64;
 
-Hasher::Pages pages_of(std::span<const Span> spans) {
-  Span all = spans.front();
-  for (const Span& span : spans) {
-    all = {std::min(all.begin, span.begin), std::max(all.end, span.end)};
-  }
-  Hasher::Pages pages{.first = all.begin / kPageBytes};
-  pages.chosen.resize(divide_up(all.end, kPageBytes) - pages.first);
-  for (const Span& span : spans) {
-    std::fill(pages.chosen.begin() + (span.begin / kPageBytes - pages.first),
-              pages.chosen.begin() + (divide_up(span.end, kPageBytes) - pages.first), true);
-  }
-  return pages;
-}
-
 // Expects the lock to be held.
 void set_taken(ResultChecksums& result, const Hasher::Pages& pages, bool is_taken) {
   for (size_t i = 0; i < pages.chosen.size(); ++i) {
@@ -34,13 +20,15 @@ void set_taken(ResultChecksums& result, const Hasher::Pages& pages, bool is_take
   }
 }
 
-bool has_pages(const at::Tensor& tensor) {
-  return tensor.defined() && tensor.numel() > 0 && is_readable(tensor) &&
-         Backend::of(tensor).follows_writes();
-}
-
-bool fills_storage(const at::Tensor& tensor) {
-  return tensor.is_non_overlapping_and_dense() && tensor.nbytes() == storage_of(tensor)->nbytes();
+// One float of many, written through a view of integers, may be a simulated upset.
+bool note_if_upset(const Write& write, ResultChecksums& result) {
+  const bool may_be = write.is_single && c10::isFloatingType(result.dtype) &&
+                      c10::isIntegralType(write.target.scalar_type(), /*includeBool=*/false) &&
+                      result.data.size() > c10::elementSize(result.dtype);
+  if (may_be) {
+    result.has_integer_writes = true;
+  }
+  return may_be;
 }
 
 }  // namespace
@@ -75,11 +63,12 @@ bool Access::is_worth_following(ResultChecksums& result) const {
 
 std::optional<Access::Read> Access::begin_read(const at::Tensor& operand,
                                                std::span<const Span> parts) {
-  if (!may_be_followed(operand) || !has_pages(operand)) {
+  if (!may_be_followed(operand)) {
     return std::nullopt;
   }
   watch_again(operand);
-  SharedResult result = kind_ == Kind::passed_over ? nullptr : find_result(operand);
+  SharedResult result =
+      kind_ == Kind::passed_over || !has_pages(operand) ? nullptr : find_result(operand);
   if (!result || result.get() == upset_) {
     return std::nullopt;
   }
@@ -206,18 +195,43 @@ void Access::renew_stored() {
   }
 }
 
+// A device's checksums follow no write. A checked operator's screen takes new ones.
+void Access::drop_device_result(const Write& write) {
+  const SharedResult result = find_device_result(write.target);
+  if (!result || note_if_upset(write, *result)) {
+    return;
+  }
+  set_device_result(write.target, nullptr);
+  if (const auto writer = kind_ == Kind::checked ? nullptr : result->guard.lock()) {
+    ++writer->counters().unwatched;
+  }
+}
+
+void Access::write_all(c10::ArrayRef<Write> writes) {
+  std::vector<ResultRead> on_devices;
+  for (const Write& each : writes) {
+    if (kind_ != Kind::passed_over && find_device_result(each.target) &&
+        !(each.overwrites && fills_storage(each.target))) {
+      on_devices.push_back({each.target, reader_});
+    }
+  }
+  if (!on_devices.empty()) {
+    Backend::verify_on_devices(on_devices);
+  }
+  for (const Write& each : writes) {
+    write(each);
+  }
+}
+
 void Access::write(const Write& write) {
   const at::Tensor& target = write.target;
   const bool was_watched = watch_again(target);
   write_stored(write);
+  drop_device_result(write);
   const SharedResult known = target.numel() > 0 ? find_result(target) : nullptr;
   const bool is_new = !known && (kind_ == Kind::checked || write.ends_later) && has_pages(target);
   const SharedResult result = is_new ? find_or_add_result(target, was_watched) : known;
-  // One float of many, written through a view of integers, may be a simulated upset here too.
-  if (result && result->writes > 0 && write.is_single && c10::isFloatingType(result->dtype) &&
-      c10::isIntegralType(target.scalar_type(), /*includeBool=*/false) &&
-      result->data.size() > c10::elementSize(result->dtype)) {
-    result->has_integer_writes = true;
+  if (result && result->writes > 0 && note_if_upset(write, *result)) {
     upset_ = result.get();
   }
   if (!result || upset_ == result.get()) {
@@ -251,7 +265,7 @@ void Access::keep_for_backward(const at::Tensor& operand) {
 void Access::add_parities(const at::Tensor& total, const at::Tensor& increment) {
   GradientParities sum = parities_of_gradient(total);
   const GradientParities added = parities_of_gradient(increment);
-  write({total});
+  write_all(Write{total});
   if (!sum.encoding || !added.encoding || sum.encoding == added.encoding ||
       sum.encoding->code != added.encoding->code || total.sizes() != increment.sizes() ||
       total.scalar_type() != increment.scalar_type() || written_.empty()) {
@@ -267,7 +281,7 @@ void Access::add_parities(const at::Tensor& total, const at::Tensor& increment) 
 void Access::begin_hashing(c10::ArrayRef<at::Tensor> results) {
   for (const at::Tensor& tensor : kind_ == Kind::checked ? results : c10::ArrayRef<at::Tensor>()) {
     if (!has_pages(tensor)) {
-      reader_.guard->counters().unwatched += tensor.defined() && tensor.numel() > 0 ? 1 : 0;
+      without_pages_.append(tensor.defined() && tensor.numel() > 0 ? 1 : 0, tensor);
       continue;
     }
     guarded_values_ += tensor.numel();
@@ -344,72 +358,12 @@ int64_t Access::finish() {
     close(written, /*has_checksums=*/true);
   }
   renew_stored();
+  for (const at::Tensor& tensor : without_pages_) {
+    const bool is_guarded = find_device_result(tensor) != nullptr;
+    guarded_values_ += is_guarded ? tensor.numel() : 0;
+    reader_.guard->counters().unwatched += is_guarded ? 0 : 1;
+  }
   return guarded_values_;
-}
-
-bool is_as_written(const at::Tensor& result) {
-  const SharedResult kept = has_pages(result) ? find_result(result) : nullptr;
-  if (!kept) {
-    return false;
-  }
-  const auto spans = spans_of(result, kPageBytes);
-  const Hasher::Pages pages = pages_of(spans);
-  for (size_t i = 0; i < pages.chosen.size(); ++i) {
-    if (pages.chosen[i] && !kept->is_taken[pages.first + i]) {
-      return false;
-    }
-  }
-  return Hasher(kept->checksums, kept->data, Hasher::Job::verify, pages).finish();
-}
-
-bool is_wholly_guarded(const at::Tensor& tensor) {
-  const SharedResult kept = find_result(tensor);
-  if (!kept) {
-    return !holders_of(tensor).empty();
-  }
-  const auto lock = lock_results();
-  return std::ranges::all_of(kept->is_taken, std::identity());
-}
-
-bool is_intact_outside(const at::Tensor& tensor, std::span<const Span> written) {
-  if (const SharedResult kept = find_result(tensor)) {
-    auto lock = lock_results();
-    const Hasher::Pages pages{.chosen = kept->is_taken};
-    lock.unlock();
-    return Hasher(kept->checksums, kept->data, Hasher::Job::verify, pages).finish();
-  }
-  std::vector<Span> others;
-  Span rest = span_of(tensor);
-  for (const Span& span : written) {
-    others.push_back({std::exchange(rest.begin, span.end), span.begin});
-  }
-  others.push_back(rest);
-  std::erase_if(others, [](const Span& span) { return span.begin >= span.end; });
-  return std::ranges::all_of(holders_of(tensor), [&](const Holder& holder) {
-    return holder.stored->with_baseline(
-        [&](const Baseline& baseline) { return baseline.is_intact(holder.whole, others); });
-  });
-}
-
-void forget_result(const at::Tensor& result) {
-  if (const SharedResult kept = result.defined() ? find_result(result) : nullptr) {
-    const auto lock = lock_results();
-    std::ranges::fill(kept->is_taken, false);
-    kept->parities = {};
-  }
-}
-
-GradientParities parities_of_gradient(const at::Tensor& gradient) {
-  const SharedResult kept = find_result(gradient);
-  if (!kept || gradient.dim() != 2 || !gradient.is_contiguous() || !fills_storage(gradient)) {
-    return {};
-  }
-  const auto lock = lock_results();
-  const auto& encoding = kept->parities.encoding;
-  return encoding && encoding->columns == gradient.size(1) &&
-                 encoding->parity.size(2) == gradient.size(0)
-             ? kept->parities
-             : GradientParities{};
 }
 
 }  // namespace checknn::detail

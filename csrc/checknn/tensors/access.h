@@ -1,10 +1,11 @@
 #pragma once
 
 // One operator's reads and writes, as the checksums see them. What it reads is verified, and what
-// it writes gets new checksums.
+// it writes gets new checksums. On a device, the screens do that (`backends/at_rest.h`).
 
 #include "checknn/tensors/guard.h"
 #include "checknn/tensors/result_damage.h"
+#include "checknn/tensors/results.h"
 
 namespace checknn::detail {
 
@@ -33,7 +34,9 @@ class Access {
   static bool is_open() { return open_ > 0; }  // On this thread.
   Reader& reader() { return reader_; }
 
-  // Before the operator runs. Verifies the target, so that no fault becomes part of the write.
+  // Before the operator runs. Verifies the targets, so that no fault becomes part of a write.
+  void write_all(c10::ArrayRef<Write> writes);
+  // The same for one, but on a device it verifies nothing.
   void write(const Write& write);
   // Verifies an operand, or these parts of its storage, at once.
   void read_now(const at::Tensor& operand, std::span<const Span> parts = {});
@@ -88,6 +91,7 @@ class Access {
   void close(Written& written, bool has_checksums);
   void write_stored(const Write& write);
   void renew_stored();
+  void drop_device_result(const Write& write);
 
   static inline thread_local int open_ = 0;
   Kind kind_;
@@ -95,21 +99,11 @@ class Access {
   c10::SmallVector<Read, 2> reads_;
   c10::SmallVector<Written, 1> written_;
   c10::SmallVector<StoredWrite, 1> stored_;
-  c10::SmallVector<at::Tensor, 4> watched_;  // Kernels take addresses, and we excuse that.
+  c10::SmallVector<at::Tensor, 4> watched_;        // Kernels take addresses, and we excuse that.
+  c10::SmallVector<at::Tensor, 1> without_pages_;  // Results.
   std::optional<Hashers> hashers_;
   const ResultChecksums* upset_ = nullptr;
   int64_t guarded_values_ = 0;
 };
-
-// Whether every page of a result has checksums, and matches them.
-bool is_as_written(const at::Tensor& result);
-// Whether all of its storage has checksums, as a result or as a stored tensor.
-bool is_wholly_guarded(const at::Tensor& tensor);
-// Whether its storage matches its checksums, but for these spans, which rise and are being written.
-bool is_intact_outside(const at::Tensor& tensor, std::span<const Span> written);
-// Its next reader takes a result's values as right. It may be undefined.
-void forget_result(const at::Tensor& result);
-// Those of a whole gradient, if nothing but further gradients has been added to it.
-GradientParities parities_of_gradient(const at::Tensor& gradient);
 
 }  // namespace checknn::detail

@@ -1,7 +1,7 @@
 #pragma once
 
-// All that differs between the CPU, whose memory we read, and other devices, which are checked in
-// ATen's operators and give their verdicts late. `backends/` has the two implementations.
+// All that differs between the CPU, whose memory we read, and other devices, which are checked by
+// screens that run there, and give their verdicts late. `backends/` has the two implementations.
 
 #include <span>
 
@@ -16,6 +16,7 @@ class Call;
 struct Coded;
 struct Comparison;
 struct Guarded;
+struct ResultRead;
 
 using Holders = std::vector<Holder>;
 
@@ -42,6 +43,11 @@ class Backend {
   static void synchronize(bool before_step = false);
   // Before an operator writes this tensor: gives the pending checks that need it a copy.
   static void before_write(const at::Tensor& target);
+  // Before an operator copies this tensor to the host. No value leaves a device, for a checkpoint
+  // say, while its verdict is due. Only a copy that does not wait itself may, unless of a weight.
+  static void before_copy_to_host(const at::Tensor& source, bool is_non_blocking);
+  // Verifies those of these results that have checksums on a device, in a few launches.
+  static void verify_on_devices(const std::vector<ResultRead>& reads);
 
   // Whether work is being recorded for a graph, so that nothing may wait for it.
   virtual bool is_capturing(c10::Device /*device*/) const { return false; }
@@ -68,9 +74,13 @@ class Backend {
                           const at::Tensor& y = {}) const = 0;
   // These take one tensor for each parameter of a group.
   virtual Coded encode_stored(const Holders& holders, bool needs_values) const = 0;
-  virtual Coded encode_gradients(const std::vector<at::Tensor>& gradients,
-                                 const Code& code) const = 0;
-  virtual std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists) const = 0;
+  // A backend may encode `formula` on the way: of the gradients, or of the second list and the
+  // last.
+  virtual Coded encode_gradients(const std::vector<at::Tensor>& gradients, const Code& code,
+                                 bool needs_values,
+                                 const std::optional<Formula>& formula) const = 0;
+  virtual std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists,
+                                               const std::optional<Formula>& formula) const = 0;
   // Whether a stored tensor is as its checksums say. None if we would have to wait to know.
   virtual std::optional<bool> is_unchanged(const Holder& holder) const = 0;
   // Compares what a step should have left with what it has, and acts by the policy.

@@ -30,7 +30,7 @@ bool is_address_watched(const at::Tensor& tensor) {
 }
 
 void watch_address(const at::Tensor& tensor) {
-  if (!tensor.is_cpu() || is_address_watched(tensor)) {
+  if (is_address_watched(tensor) || (!tensor.is_cpu() && !find_device_result(tensor))) {
     return;
   }
   const auto lock = lock_results();  // Setting it twice is an error.
@@ -40,7 +40,7 @@ void watch_address(const at::Tensor& tensor) {
 }
 
 void unwatch_address(const at::Tensor& tensor) {
-  if (storage_of(tensor) != nullptr && tensor.is_cpu() && is_address_watched(tensor)) {
+  if (storage_of(tensor) != nullptr && is_address_watched(tensor)) {
     storage_of(tensor)->clear_materializer();
   }
 }

@@ -22,6 +22,7 @@ inline bool is_private(const at::Tensor& tensor) {
 using PointerWrite = void(int64_t values);
 PointerWrite*& on_writing_by_pointer();
 
+// On a device, only results that have checksums are watched.
 void watch_address(const at::Tensor& tensor);
 // A storage has only one hook, and `_lazy_clone` needs it.
 void unwatch_address(const at::Tensor& tensor);

@@ -30,7 +30,8 @@ constexpr c10::DispatchKeySet kObservers =
 
 thread_local bool is_visible = true;
 
-// Other types, such as 8-bit floats, are shown by the number that their first byte makes.
+}  // namespace
+
 double value_of(const std::byte* bytes, c10::ScalarType dtype) {
   const auto shown = c10::toRealValueType(c10::toUnderlying(dtype));
   return AT_DISPATCH_ALL_TYPES_AND2(
@@ -38,7 +39,13 @@ double value_of(const std::byte* bytes, c10::ScalarType dtype) {
       "value_of", [&] { return static_cast<double>(c10::load<scalar_t>(bytes)); });
 }
 
-}  // namespace
+Index index_in_memory(int64_t position, at::IntArrayRef sizes, at::IntArrayRef strides) {
+  Index index(sizes.size());
+  for (size_t axis = 0; axis < sizes.size(); ++axis) {
+    index[axis] = position / std::max<int64_t>(strides[axis], 1) % sizes[axis];
+  }
+  return index;
+}
 
 Index unravel(int64_t position, at::IntArrayRef sizes) {
   Index index(sizes.size());
@@ -77,12 +84,7 @@ Bytes Memory::bytes() const {
 }
 
 Index Memory::index_at(int64_t byte) const {
-  const int64_t offset = byte / values().element_size();
-  Index index(values().dim());
-  for (int64_t axis = 0; axis < values().dim(); ++axis) {
-    index[axis] = offset / std::max<int64_t>(values().stride(axis), 1) % values().size(axis);
-  }
-  return index;
+  return index_in_memory(byte / values().element_size(), values().sizes(), values().strides());
 }
 
 std::optional<Burst> Memory::solve(const Checksums& checksums,

@@ -15,6 +15,10 @@ namespace checknn::detail {
 
 // The index of an element, from its position in the flattened tensor.
 Index unravel(int64_t position, at::IntArrayRef sizes);
+// The same from its position in the memory of a dense tensor.
+Index index_in_memory(int64_t position, at::IntArrayRef sizes, at::IntArrayRef strides);
+// One element. A type such as an 8-bit float is shown by the number that its first byte makes.
+double value_of(const std::byte* bytes, c10::ScalarType dtype);
 // A view of one element.
 at::Tensor element_at(const at::Tensor& tensor, const Index& index);
 

@@ -40,13 +40,6 @@ at::Tensor whole_storage_of(const at::Tensor& operand, const Reader& reader) {
                      {bytes / static_cast<int64_t>(c10::elementSize(dtype))}, {1}, 0);
 }
 
-std::string whereabouts(const ResultChecksums& result, const Guard* writer, const Reader& reader) {
-  return fmt::format(" It changed in memory after {} {} it{}{}, and before {} read it.", result.op,
-                     result.was_only_read ? "read" : "wrote", writer ? " in " : "",
-                     writer ? printable(writer->name()) : "",
-                     reader.op.empty() ? "the step" : reader.op);
-}
-
 void accept_pages(ResultChecksums& result, const std::vector<int64_t>& pages) {
   const auto lock = lock_results();
   for (const int64_t page : pages) {
@@ -71,6 +64,24 @@ std::string_view Reader::saved_name(const ResultChecksums& result) const {
   }
   const bool is_own = !result.was_only_read && !multiplies && result.guard.lock().get() == guard;
   return is_own ? "saved output" : "saved input";
+}
+
+std::string name_for(const ResultChecksums& result, const Reader& reader) {
+  const std::string_view saved = reader.saved_name(result);
+  return reader.gradient.empty() ? std::string(saved.empty() ? "input" : saved) : reader.gradient;
+}
+
+void add_whereabouts(Report& report, const ResultChecksums& result, const Reader& reader) {
+  auto lock = lock_results();
+  const std::shared_ptr<Guard> writer = result.guard.lock();
+  lock.unlock();
+  const Stage stage = reader.saved_name(result).empty() ? reader.stage : Stage::saved_input;
+  report.stage = reader.gradient.empty() ? stage : Stage::update;
+  report.operator_name = reader.op;
+  report.message += fmt::format(" It changed in memory after {} {} it{}{}, and before {} read it.",
+                                result.op, result.was_only_read ? "read" : "wrote",
+                                writer ? " in " : "", writer ? printable(writer->name()) : "",
+                                reader.op.empty() ? "the step" : reader.op);
 }
 
 bool examine_result(ResultChecksums& result, const Hasher::Pages& pages, const at::Tensor& operand,
@@ -99,13 +110,8 @@ bool examine_result(ResultChecksums& result, const Hasher::Pages& pages, const a
     return false;
   }
 
-  const std::string_view saved = reader.saved_name(result);
-  const std::string name = reader.gradient.empty() ? std::string(saved) : reader.gradient;
-  Report report = memory.report(name.empty() ? "input" : name, damaged, burst);
-  report.stage = !reader.gradient.empty() ? Stage::update
-                                          : (saved.empty() ? reader.stage : Stage::saved_input);
-  report.operator_name = reader.op;
-  report.message += whereabouts(result, writer.get(), reader);
+  Report report = memory.report(name_for(result, reader), damaged, burst);
+  add_whereabouts(report, result, reader);
   if (!is_sure && !monitor.strict()) {
     accept_pages(result, damaged);
     guard->doubt_change(report, result.op);

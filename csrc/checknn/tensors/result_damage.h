@@ -27,6 +27,16 @@ struct Reader {
   std::string_view saved_name(const ResultChecksums& result) const;
 };
 
+struct ResultRead {
+  at::Tensor operand;
+  Reader reader;
+};
+
+// What a report calls a result.
+std::string name_for(const ResultChecksums& result, const Reader& reader);
+// Adds to a report of damage who wrote the result, and who read it at which stage.
+void add_whereabouts(Report& report, const ResultChecksums& result, const Reader& reader);
+
 // Tells an edit from a fault in these pages, and acts by the policy. True if it has restored them.
 bool examine_result(ResultChecksums& result, const Hasher::Pages& pages, const at::Tensor& operand,
                     bool is_private, const Reader& reader);

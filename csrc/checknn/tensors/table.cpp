@@ -22,7 +22,9 @@ struct Entry {
   c10::weak_intrusive_ptr<c10::StorageImpl> storage;
   c10::SmallVector<Listed, 1> stored = {};
   SharedResult result = nullptr;
+  SharedResult device_result = nullptr;
   bool is_lent = false;
+  bool will_be_swept = false;
 };
 
 // How many entries have each hash of an address.
@@ -53,8 +55,11 @@ struct Table {
   }
 
   // Each new result pays for looking at a few old ones, so the dead never far outnumber the living.
-  void sweep() {
+  void sweep_later(Entry& entry) {
     constexpr size_t kAtOnce = 3;
+    if (std::exchange(entry.will_be_swept, true)) {
+      return;
+    }
     for (size_t left = std::min(kAtOnce, to_sweep.size()); left > 0; --left) {
       auto storage = std::move(to_sweep.front());
       to_sweep.pop_front();
@@ -66,14 +71,13 @@ struct Table {
         entries.erase(found);
       }
     }
+    to_sweep.push_back(entry.storage);
   }
 };
 
 Table& table() { return process_wide<Table>(); }
 
-Bytes bytes_of_storage(const at::Tensor& tensor) {
-  return {static_cast<const std::byte*>(storage_of(tensor)->data()), storage_of(tensor)->nbytes()};
-}
+std::atomic<bool> any_device_result = false;
 
 bool is_of_storage(const SharedResult& result, const at::Tensor& tensor) {
   const Bytes now = bytes_of_storage(tensor);
@@ -81,6 +85,10 @@ bool is_of_storage(const SharedResult& result, const at::Tensor& tensor) {
 }
 
 }  // namespace
+
+Bytes bytes_of_storage(const at::Tensor& tensor) {
+  return {static_cast<const std::byte*>(storage_of(tensor)->data()), storage_of(tensor)->nbytes()};
+}
 
 bool may_be_followed(const at::Tensor& tensor) {
   const c10::StorageImpl* storage = storage_of(tensor);
@@ -158,7 +166,7 @@ void Listing::place(Guard& guard, Stored& stored, const at::Tensor& tensor) {
   const std::scoped_lock lock(table().mutex);
   Entry& entry = table().find_or_add(tensor);
   entry.stored.push_back({this, guard.weak_from_this(), &stored, span_});
-  entry.result = nullptr;
+  entry.result = entry.device_result = nullptr;
 }
 
 void Listing::withdraw() {
@@ -210,14 +218,32 @@ SharedResult find_or_add_result(const at::Tensor& tensor, bool is_known_from_sta
   if (!entry.stored.empty() || is_of_storage(entry.result, tensor)) {
     return entry.result;
   }
-  if (!entry.result) {
-    table().sweep();
-    table().to_sweep.push_back(entry.storage);
-  }
+  table().sweep_later(entry);
   entry.result = std::make_shared<ResultChecksums>(bytes_of_storage(tensor), is_known_from_start);
   entry.result->checksums.resize(std::ssize(entry.result->data));
   entry.result->is_taken.resize(entry.result->checksums.pages());
   return entry.result;
+}
+
+bool has_device_results() { return any_device_result.load(std::memory_order_relaxed); }
+
+SharedResult find_device_result(const at::Tensor& tensor) {
+  if (!has_device_results() || !may_be_followed(tensor)) {
+    return nullptr;
+  }
+  const auto lock = lock_results();
+  const Entry* entry = table().find(tensor);
+  return entry != nullptr && is_of_storage(entry->device_result, tensor) ? entry->device_result
+                                                                         : nullptr;
+}
+
+void set_device_result(const at::Tensor& tensor, SharedResult result) {
+  any_device_result = true;
+  const auto lock = lock_results();
+  if (Entry& entry = table().find_or_add(tensor); entry.stored.empty()) {
+    table().sweep_later(entry);
+    entry.device_result.swap(result);
+  }
 }
 
 }  // namespace checknn::detail

@@ -58,12 +58,17 @@ struct GradientParities {
   int64_t additions = 0;  // Of further gradients, each of which rounded the sum.
 };
 
-// The checksums of a storage that operators have written, page by page.
+// The checksums of a storage that operators have written: page by page, or on a device for the one
+// dense tensor that was written last.
 struct ResultChecksums {
   const Bytes data;
   // Whether the storage began as a result. Otherwise anyone may have had its address before.
   const bool is_known_from_start;
   Checksums checksums = {};
+  // On a device: where that tensor lies, and its ValueSums. A write makes a new entry.
+  Span span = {};
+  at::Tensor sums = {};
+  std::atomic<bool> is_reported = false;  // Or accepted. Then no later reader reports it.
 
   // `lock_results` guards the rest.
   c10::SmallVector<bool, 64> is_taken = {};  // For each page.
@@ -99,5 +104,12 @@ bool is_lent(const c10::StorageImpl* storage);  // Expects the lock to be held.
 SharedResult find_result(const at::Tensor& tensor);
 // The same, or new ones without any page. Null for the storage of a stored tensor.
 SharedResult find_or_add_result(const at::Tensor& tensor, bool is_known_from_start);
+
+// The same for results whose checksums are on a device. There are few, and in most programs none.
+bool has_device_results();
+SharedResult find_device_result(const at::Tensor& tensor);
+// Null drops them. It does nothing for the storage of a stored tensor.
+void set_device_result(const at::Tensor& tensor, SharedResult result);
+Bytes bytes_of_storage(const at::Tensor& tensor);
 
 }  // namespace checknn::detail

@@ -14,6 +14,7 @@ from torch import nn
 
 import architectures
 import checknn
+import fused
 from data_kinds import KINDS
 from helpers import assert_same_bits, assert_silent
 from operator_cases import CASES
@@ -132,6 +133,7 @@ def test_thresholds_follow_the_settings_for_precision(device, owner, name, value
     [
         ("CHECKNN_KERNELS", "portable", "unwatched=1"),
         ("CHECKNN_KERNELS", "fast", "Unset CHECKNN_KERNELS, or choose one of"),
+        ("CHECKNN_SCREENS", "cuda", "must be 'triton' or 'aten'"),
         ("CHECKNN_KEPT_MIB", "1 GiB", "must be a whole number of MiB"),
     ],
 )
@@ -228,3 +230,15 @@ def test_recomputation_inference_mode_and_sampling(device):
     trainer.run(9)
     assert_silent(trainer.monitor)
     assert trainer.monitor.stats.skipped == 12
+
+
+def test_without_a_compiler_atens_screens_serve_after_one_warning(device, caplog):
+    def launch(*_arguments):
+        raise RuntimeError("Failed to find C compiler")
+
+    with fused.kernels(launch, least_bytes=0):
+        trainer = Trainer(device, *mlp()).protect(audit=0)
+        trainer.run(2)
+        assert "Failed to find C compiler" in checknn._C.describe_screens(device)
+    assert_silent(trainer.monitor)
+    assert sum("cannot use Triton's screens" in each for each in caplog.messages) == 1

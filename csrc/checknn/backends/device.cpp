@@ -3,6 +3,7 @@
 
 #include "checknn/backends/arithmetic.h"
 #include "checknn/backends/backends.h"
+#include "checknn/backends/choice.h"
 #include "checknn/backends/device_call.h"
 #include "checknn/backends/flat_buffer.h"
 #include "checknn/backends/pending.h"
@@ -14,19 +15,22 @@
 namespace checknn::detail {
 namespace {
 
-constexpr int64_t kFlatWidth = 256;
 constexpr std::string_view kFlatRow = "256-value block";
 
-const Code& flat_code() {
-  static const Code code = Code::dft(kFlatWidth, /*parities=*/4, /*memory=*/0);
-  return code;
+TensorVector tensors_of(const Holders& holders) {
+  TensorVector tensors;
+  std::ranges::transform(holders, std::back_inserter(tensors), &Holder::whole);
+  return tensors;
 }
 
-at::Tensor end_to_end(TensorVector tensors) {
-  for (at::Tensor& tensor : tensors) {
-    tensor = values_of(tensor, tensor.scalar_type());
-  }
-  return flat_buffer_of(tensors, kFlatWidth);
+std::vector<EncodedGroup> encode_groups(const TensorVector& x, const TensorVector& y,
+                                        const std::optional<Formula>& formula, bool needs_values) {
+  std::vector<EncodedGroup> groups;
+  const auto encode = [&](const Screens& screens) {
+    groups = screens.encode_groups(x, y, formula);
+  };
+  needs_values ? encode(aten_screens()) : with_screens(x, encode);
+  return groups;
 }
 
 // It changes whenever any of these tensors does.
@@ -72,7 +76,7 @@ void confirm_step(const std::vector<Guarded>& parameters, std::vector<Comparison
                        std::make_shared<Encoding>(observed->rows_on_host(first_row, rows))});
       }
       const auto index_of = [&](int64_t position) {
-        return Memory(weight).index_at(position * weight.element_size());
+        return index_in_memory(position, weight.sizes(), weight.strides());
       };
       conclude_step(parameter, own,
                     {[&] { return end_to_end({weight}).cpu(); }, index_of, !is_late, kFlatRow});
@@ -82,7 +86,7 @@ void confirm_step(const std::vector<Guarded>& parameters, std::vector<Comparison
   do_all(verdicts);
 }
 
-class AtenBackend final : public Backend {
+class DeviceBackend final : public Backend {
   bool is_capturing(c10::Device device) const override { return detail::is_capturing(device); }
 
   CheckMethod check(Call& call) const override { return check_on_device(call); }
@@ -103,16 +107,9 @@ class AtenBackend final : public Backend {
 
   int64_t group_bytes() const override { return kMostFlatBytes; }
 
-  // X is one block wide.
-  Encoding encode(const at::Tensor& x, const Code& code, const Formula* formula = nullptr,
+  Encoding encode(const at::Tensor& x, const Code& /*code*/, const Formula* formula = nullptr,
                   const at::Tensor& y = {}) const override {
-    const at::Tensor rows = (formula ? reference::combine(*formula, x, y) : x).unsqueeze(0);
-    const auto dtype = accumulator_of(rows.scalar_type());
-    const int64_t columns = rows.size(-1);
-    const at::Tensor gamma = constant_on(rows.options().dtype(dtype), c10::str(code.str(), columns),
-                                         [&] { return code.matrix(columns).t(); });
-    const at::Tensor magnitudes = at::linalg_vector_norm(rows, 1, -1, /*keepdim=*/true, dtype);
-    return {code, columns, times(rows, gamma).mT(), magnitudes.mT() / std::sqrt(columns)};
+    return encode_flat(formula ? reference::combine(*formula, x, y) : x);
   }
 
   Coded encode_stored(const Holders& holders, bool needs_values) const override {
@@ -121,29 +118,39 @@ class AtenBackend final : public Backend {
       return {holders.front().whole,
               std::make_shared<Encoding>(flat_code(), kFlatWidth, kept[0], kept[1])};
     }
-    TensorVector tensors;
-    std::ranges::transform(holders, std::back_inserter(tensors), &Holder::whole);
-    return encode_gradients(tensors, flat_code());
+    return encode_gradients(tensors_of(holders), flat_code(), needs_values, std::nullopt);
   }
 
-  Coded encode_gradients(const TensorVector& gradients, const Code& code) const override {
-    const at::Tensor flat = end_to_end(gradients);
-    return {.tensor = flat,
-            .encoding = std::make_shared<Encoding>(encode(flat, code)),
-            .is_copy = true};
+  Coded encode_gradients(const TensorVector& gradients, const Code& /*code*/, bool needs_values,
+                         const std::optional<Formula>& formula) const override {
+    return encode_groups(gradients, {}, formula, needs_values).front().coded;
   }
 
-  std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists) const override {
-    Holders all;
-    for (const Holders& holders : lists) {
-      all.insert(all.end(), holders.begin(), holders.end());
+  std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists,
+                                       const std::optional<Formula>& formula) const override {
+    std::vector<EncodedGroup> groups(lists.size());
+    for (size_t i = 0; i < lists.size(); ++i) {
+      const bool has_formula = formula && i == 1;
+      if (!groups[i].coded.encoding) {
+        const auto made = encode_groups(
+            tensors_of(lists[i]), has_formula ? tensors_of(lists.back()) : TensorVector(),
+            has_formula ? formula : std::nullopt, /*needs_values=*/false);
+        groups[has_formula ? lists.size() - 1 : i] = made.back();
+        groups[i] = made.front();
+      }
     }
-    accept(all);
+    Holders all;
+    std::vector<std::shared_ptr<const WordSums>> taken;
+    for (size_t i = 0; i < lists.size(); ++i) {
+      std::ranges::copy(lists[i], std::back_inserter(all));
+      std::ranges::copy(groups[i].sums, std::back_inserter(taken));
+    }
+    accept_together(all, taken);
     std::vector<Coded> coded;
-    for (const Holders& holders : lists) {
-      const auto& made = coded.emplace_back(encode_stored(holders, /*needs_values=*/true)).encoding;
-      holders.front().stored->parities.add_on_device(version_of(holders),
-                                                     {made->parity, made->norms});
+    for (size_t i = 0; i < lists.size(); ++i) {
+      const Encoding& made = *coded.emplace_back(groups[i].coded).encoding;
+      lists[i].front().stored->parities.add_on_device(version_of(lists[i]),
+                                                      {made.parity, made.norms});
     }
     return coded;
   }
@@ -152,9 +159,12 @@ class AtenBackend final : public Backend {
 
   void compare(const std::vector<Guarded>& parameters,
                const std::vector<Comparison>& comparisons) const override {
+    TensorVector weights;
+    std::ranges::transform(parameters, std::back_inserter(weights), &Guarded::tensor);
     TensorVector ratios;
     for (const Comparison& each : comparisons) {
-      ratios.push_back(each.expected.ratios(*each.observed, parameters[0].tensor.scalar_type()));
+      const auto all = each.expected.against(*each.observed, parameters[0].tensor.scalar_type());
+      with_screens(weights, [&](const Screens& screens) { ratios.push_back(screens.ratios(all)); });
     }
     const auto at_most_one = [](const TensorVector& worst) {
       return Residual{worst[0], at::ones_like(worst[0])};
@@ -173,8 +183,8 @@ class AtenBackend final : public Backend {
 
 }  // namespace
 
-const Backend& aten_backend() {
-  static const auto& backend = *new AtenBackend;
+const Backend& device_backend() {
+  static const auto& backend = *new DeviceBackend;
   return backend;
 }
 

@@ -1,0 +1,289 @@
+#include "checknn/backends/at_rest.h"
+
+#include <ATen/ATen.h>
+#include <fmt/format.h>
+
+#include <bit>
+
+#include "checknn/backends/arithmetic.h"
+#include "checknn/backends/choice.h"
+#include "checknn/backends/flat_buffer.h"
+#include "checknn/backends/pending.h"
+#include "checknn/backends/value_sums.h"
+#include "checknn/tensors/exposure.h"
+
+namespace checknn::detail {
+namespace {
+
+using Read = ResultsAtRest::Read;
+
+// A reader of a slice verifies the whole tensor, but of no thinner slice than this. Otherwise a
+// loop over its rows would read all of it for each.
+constexpr int64_t kThinnestSlice = 4;
+
+bool is_same_memory(const at::Tensor& a, const at::Tensor& b) {
+  return a.is_alias_of(b) && span_of(a) == span_of(b) && a.element_size() == b.element_size();
+}
+
+bool is_worth_guarding(const at::Tensor& tensor) {
+  return tensor.defined() && fits_fused_kernels(tensor) && tensor.is_non_overlapping_and_dense() &&
+         std::cmp_greater(tensor.nbytes(), least_fused_bytes().load());
+}
+
+// The result in the shape in which its reader knows it, or else as a vector.
+at::Tensor whole_of(const ResultChecksums& result, const ResultRead& read) {
+  const auto size = static_cast<int64_t>(c10::elementSize(result.dtype));
+  const at::Tensor vector =
+      tensor_over(read.operand.storage(), result.dtype,
+                  {(result.span.end - result.span.begin) / size}, {1}, result.span.begin / size);
+  const at::Tensor& operand = read.operand;
+  for (const at::Tensor& view :
+       {read.reader.view_of(operand), operand.is_view() ? at::Tensor(operand._base()) : operand}) {
+    if (is_same_memory(view, vector) && view.is_non_overlapping_and_dense()) {
+      return tensor_over(view.storage(), result.dtype, view.sizes(), view.strides(),
+                         vector.storage_offset());
+    }
+  }
+  return vector;
+}
+
+// Adds a read to the list if it has checksums that can be trusted, and are worth verifying.
+void add_read(std::vector<Read>& reads, const ResultRead& read) {
+  const at::Tensor& operand = read.operand;
+  const SharedResult result = find_device_result(operand);
+  if (!result || !is_readable(operand) || !result->span.meets(span_of(operand)) ||
+      (result->was_only_read && read.reader.stage != Stage::backward) ||
+      std::ranges::count(reads, result, &Read::result) > 0 || is_capturing(operand.device())) {
+    return;
+  }
+  const auto guard =
+      read.reader.guard != nullptr ? read.reader.guard->shared_from_this() : result->guard.lock();
+  if (!guard) {
+    return;
+  }
+  const int64_t bytes = result->span.end - result->span.begin;
+  if (!is_private(operand) || std::cmp_less(kThinnestSlice * operand.nbytes(), bytes)) {
+    ++guard->counters().unwatched;
+    return;
+  }
+  reads.push_back({result, whole_of(*result, read), read.reader, guard});
+  reads.back().reader.layer_sizes = {};  // They end with the call.
+}
+
+// For each tensor, or undefined where there are none to be had.
+TensorVector sums_for(const TensorVector& tensors, const std::vector<TakenSums>& taken) {
+  TensorVector all(tensors.size());
+  std::unordered_map<c10::Device, std::vector<size_t>> missing;
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    const auto is_its = [&](const TakenSums& each) { return is_same_memory(each.of, tensors[i]); };
+    if (const auto found = std::ranges::find_if(taken, is_its); found != taken.end()) {
+      all[i] = found->sums;
+    } else {
+      missing[tensors[i].device()].push_back(i);
+    }
+  }
+  for (const auto& [device, numbers] : missing) {
+    const TensorVector some = pick_from(tensors, numbers);
+    with_screens(some, [&, &places = numbers](const Screens& screens) {
+      for (size_t i = 0; const at::Tensor& sums : screens.value_sums(some)) {
+        all[places[i++]] = sums;
+      }
+    });
+  }
+  return all;
+}
+
+// The host is the second witness: it must find the writer's sums in what would be left.
+bool restore(const at::Tensor& whole, const ChangedValue& changed, const ValueSums& written) {
+  const at::Tensor copy = stretch_of(whole).to(at::kCPU, /*non_blocking=*/false, /*copy=*/true);
+  const at::Tensor element = copy.narrow(0, changed.position, 1);
+  std::memcpy(element.mutable_data_ptr(), &changed.was, element.element_size());
+  if (ValueSums::of(copy) != written) {
+    return false;
+  }
+  const auto watching = keep_watching(whole);
+  as_integers(stretch_of(whole)).narrow(0, changed.position, 1).copy_(as_integers(element));
+  return true;
+}
+
+// What a verdict needs. A late one has only the sums, so that no tensor need be kept or copied.
+struct Suspect {
+  Read read;  // Its tensor is undefined unless it can still be restored.
+  at::DimVector sizes;
+  at::DimVector strides;
+  at::Tensor found;
+};
+
+std::optional<Burst> as_burst(const Suspect& suspect, const std::optional<ChangedValue>& changed) {
+  if (!changed) {
+    return std::nullopt;
+  }
+  const auto value = [&](const uint64_t& bits) {
+    return value_of(reinterpret_cast<const std::byte*>(&bits), suspect.read.result->dtype);
+  };
+  return Burst{.changes = {{index_in_memory(changed->position, suspect.sizes, suspect.strides),
+                            value(changed->was), value(changed->now)}},
+               .bits = std::popcount(changed->was ^ changed->now)};
+}
+
+Report report_of(const Read& read, const std::optional<Burst>& burst) {
+  Report report{.cause = Cause::memory, .tensor = name_for(*read.result, read.reader)};
+  if (burst) {
+    const auto& [index, was, now] = burst->changes.front();
+    report.locations = {index};
+    report.syndrome = std::abs(now - was);
+    report.message = describe_error(report.tensor, index, now, was, /*wrong=*/1);
+  } else {
+    report.syndrome = kInfinity;
+    report.message =
+        fmt::format("{} has more wrong values than can be restored.", printable(report.tensor));
+  }
+  add_whereabouts(report, *read.result, read.reader);
+  return report;
+}
+
+// Much on a device writes unseen, such as a graph's replay or a peer. None of it changes just one
+// value of a large tensor, so only that is a fault.
+void judge(const Suspect& suspect) {
+  const auto& [result, whole, reader, guard] = suspect.read;
+  const ValueSums written = ValueSums::read(result->sums);
+  if (result->is_reported || (whole.defined() && ValueSums::of(whole) == written)) {
+    guard->counters().cleared += result->is_reported ? 0 : 1;
+    return;
+  }
+  const auto changed =
+      explain(written, ValueSums::read(suspect.found), c10::multiply_integers(suspect.sizes),
+              static_cast<int64_t>(c10::elementSize(result->dtype)));
+  const std::optional<Burst> burst = as_burst(suspect, changed);
+  const bool is_flip = is_flip_of_computed_value(burst, result->dtype);
+  const bool is_sure = is_flip || (burst && result->is_known_from_start);
+  Monitor& monitor = guard->monitor();
+  if ((result->has_integer_writes && !is_flip) ||
+      (!is_sure && (reader.is_inside_operator || monitor._has_compiled_code()))) {
+    ++guard->counters().unwatched;
+    result->is_reported = true;
+    return;
+  }
+  Report report = report_of(suspect.read, burst);
+  if (!is_sure && !monitor.strict()) {
+    result->is_reported = true;
+    guard->doubt_change(report, result->op);
+    return;
+  }
+  report.repaired = changed && whole.defined() && restore(whole, *changed, written);
+  if (report.repaired) {
+    report.message += " It has been restored exactly.";
+  } else if (changed && !guard->repairs()) {
+    report.message += " Use on_mismatch=\"repair\" to restore it.";
+  }
+  result->is_reported = monitor.on_mismatch() == Policy::log;  // One upset makes one report.
+  guard->resolve(report);
+}
+
+void verify_reads(const std::vector<Read>& reads, const std::vector<TakenSums>& taken,
+                  bool are_unread) {
+  TensorVector tensors;
+  std::ranges::transform(reads, std::back_inserter(tensors), &Read::whole);
+  for (size_t i = 0; const at::Tensor& found : sums_for(tensors, taken)) {
+    const Read& read = reads[i++];
+    if (!found.defined()) {
+      ++read.guard->counters().unwatched;
+      continue;
+    }
+    Suspect suspect{read, at::DimVector(read.whole.sizes()), at::DimVector(read.whole.strides()),
+                    found};
+    suspect.read.whole = are_unread && read.guard->repairs() ? read.whole : at::Tensor();
+    const TensorVector both{found, read.result->sums};
+    const auto same = [](const TensorVector& sums) {
+      return Residual{sums[0], sums[1], /*is_exact=*/true};
+    };
+    enqueue(
+        {.guard = read.guard,
+         .screens = {{.tensors = both,
+                      .measure = std::identity(),
+                      .residual = same,
+                      .measures_stacks = false,
+                      .measured = both}},
+         .confirm = [suspect](const TensorVector& /*kept*/, bool /*is_late*/) { judge(suspect); }});
+  }
+}
+
+}  // namespace
+
+void Backend::verify_on_devices(const std::vector<ResultRead>& results) {
+  const Unobserved unobserved;
+  std::vector<Read> reads;
+  for (const ResultRead& each : results) {
+    add_read(reads, each);
+  }
+  if (const auto failure = attempt([&] { verify_reads(reads, {}, /*are_unread=*/true); })) {
+    reads.front().guard->skip(fmt::format("a result in memory ({})", *failure));
+  }
+}
+
+ResultsAtRest::ResultsAtRest(Call& call) : call_(call) {
+  if (call.origin.access == nullptr || !call.op.reads_values) {
+    return;
+  }
+  for (const at::Tensor& operand : call.origin.operands) {
+    if (operand.defined() && find_device_result(operand)) {
+      add_read(reads_, {operand, call.origin.access->reader()});
+    }
+  }
+  if (call.guard().repairs()) {
+    verify_reads(reads_, {}, /*are_unread=*/true);
+  }
+}
+
+void ResultsAtRest::verify_operands(const std::vector<TakenSums>& taken) const {
+  std::vector<Read> unwritten;  // A kernel may turn out to write an operand.
+  std::ranges::copy_if(reads_, std::back_inserter(unwritten), [](const Read& read) {
+    return find_device_result(read.whole) == read.result;
+  });
+  verify_reads(unwritten, taken, /*are_unread=*/false);
+}
+
+void ResultsAtRest::keep_checksums(const std::vector<TakenSums>& taken) const {
+  const auto keep = [&](const at::Tensor& tensor, const at::Tensor& sums, bool was_only_read) {
+    const bool is_new = !was_only_read && call_.op.written(call_.arguments()) == 0;
+    const auto result = std::make_shared<ResultChecksums>(bytes_of_storage(tensor), is_new);
+    result->span = span_of(tensor);
+    result->sums = sums;
+    result->op = call_.op.name;
+    result->guard = call_.guard().weak_from_this();
+    result->stage = call_.caller.stage;
+    result->was_only_read = was_only_read;
+    result->dtype = tensor.scalar_type();
+    set_device_result(tensor, result);
+    watch_address(tensor);
+  };
+  if (call_.origin.access == nullptr) {
+    return;
+  }
+  for (const at::Tensor& operand : call_.origin.operands) {
+    const SharedResult known = is_worth_guarding(operand) ? find_device_result(operand) : nullptr;
+    for (const TakenSums& each : taken) {
+      if (is_worth_guarding(operand) && is_same_memory(each.of, operand) &&
+          (!known || known->was_only_read) && call_.may_save_operands() && !is_held(operand)) {
+        keep(operand, each.sums, /*was_only_read=*/true);
+      }
+    }
+  }
+
+  // A result that still has checksums is an operand's memory, or a simulated upset has written it.
+  TensorVector results;
+  std::ranges::copy_if(call_.results(), std::back_inserter(results), [&](const at::Tensor& result) {
+    return is_worth_guarding(result) && result.device() == call_.device() && !is_held(result) &&
+           !find_device_result(result);
+  });
+  // A repair would have voided the screens' sums.
+  const TensorVector sums =
+      sums_for(results, call_.guard().repairs() ? std::vector<TakenSums>() : taken);
+  for (size_t i = 0; i < results.size(); ++i) {
+    if (sums[i].defined()) {
+      keep(results[i], sums[i], /*was_only_read=*/false);
+    }
+  }
+}
+
+}  // namespace checknn::detail
