@@ -222,12 +222,14 @@ void Backend::verify_on_devices(const std::vector<ResultRead>& results) {
 }
 
 ResultsAtRest::ResultsAtRest(Call& call) : call_(call) {
-  if (call.origin.access == nullptr || !call.op.reads_values) {
+  Access* access = call.origin.access;
+  if (access == nullptr) {
     return;
   }
   for (const at::Tensor& operand : call.origin.operands) {
     if (operand.defined() && find_device_result(operand)) {
-      add_read(reads_, {operand, call.origin.access->reader()});
+      access->watch_again(operand);  // The audit copies it, even if only its shape is read.
+      call.op.reads_values ? add_read(reads_, {operand, access->reader()}) : void();
     }
   }
   if (call.guard().repairs()) {

@@ -44,7 +44,6 @@ Access::~Access() {
   --open_;
 }
 
-// Says whether the tensor's address is watched now.
 bool Access::watch_again(const at::Tensor& tensor) {
   if (is_address_watched(tensor) && !reader_.is_foreign) {
     watched_.push_back(tensor);
@@ -359,7 +358,7 @@ int64_t Access::finish() {
   }
   renew_stored();
   for (const at::Tensor& tensor : without_pages_) {
-    const bool is_guarded = find_device_result(tensor) != nullptr;
+    const bool is_guarded = find_device_result(tensor) || is_held(tensor);
     guarded_values_ += is_guarded ? tensor.numel() : 0;
     reader_.guard->counters().unwatched += is_guarded ? 0 : 1;
   }

@@ -42,6 +42,9 @@ class Access {
   void read_now(const at::Tensor& operand, std::span<const Span> parts = {});
   // Leaves that to `verify_reads`, which covers the time for which the operator runs too.
   void read(const at::Tensor& operand, std::span<const Span> parts = {});
+  // Excuses the requests for an operand's address until the end. Reads and writes do so anyway.
+  // Says whether the address is watched now.
+  bool watch_again(const at::Tensor& tensor);
   // Gives checksums to an operand that has none, and that autograd may save.
   void keep_for_backward(const at::Tensor& operand);
   // It adds one gradient to another, so their parities are added too.
@@ -83,7 +86,6 @@ class Access {
     bool will_be_announced;
   };
 
-  bool watch_again(const at::Tensor& tensor);
   bool is_worth_following(ResultChecksums& result) const;
   std::optional<Read> begin_read(const at::Tensor& operand, std::span<const Span> parts);
   bool end_read(Read& read);

@@ -20,8 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
-def _describe_trials(trials: list[Trial], properties: dict[str, Any]) -> None:
+def _describe_trials(trials: list[Trial], properties: dict[str, Any], screens: str) -> None:
     print(printable(", ".join(f"{key}: {value}" for key, value in properties.items() if value)))
+    print(f"Screens for large tensors: {printable(screens)}.")
     bits = {True: "same", False: "DIFFER", None: "vary anyway"}
     rows = [
         (
@@ -78,7 +79,7 @@ def _describe(
     ):
         print("Every core fails, so suspect a kernel or the memory rather than one core.")
     if trials:
-        _describe_trials(trials, result["properties"])
+        _describe_trials(trials, result["properties"], result["screens"])
     if not result["complete"]:
         print("The test was interrupted, so this result is partial.")
     if result["healthy"]:
@@ -94,8 +95,10 @@ def run(args: argparse.Namespace) -> int:
     machine = json.loads(_C.describe_machine())
     trials: list[Trial] = []
     if args.device.type != "cpu" and result["complete"]:
+        result["screens"] = "unknown"
         try:
-            trials.extend(run_trials(args.device))
+            result["screens"] = _C.describe_screens(args.device)
+            trials.extend(run_trials(args.device, has_triton=result["screens"] == "Triton"))
         except KeyboardInterrupt:
             result["complete"] = False
         result |= {"properties": describe_device(args.device), "trials": list(map(vars, trials))}

@@ -1,8 +1,9 @@
-"""Trains small models on a device, checked and not. Each must keep its bits and raise no alarm."""
+"""Trains some models on a device, checked and not. Each must keep its bits and raise no alarm."""
 
 import copy
 import dataclasses
 import functools
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from .. import _C
 from .._models.protect import protect, synchronize
 
 _STEPS = 4
+_LARGE_INPUT = (8, 1024, 1024)  # Triton's screens take only large tensors.
 _TYPES = (torch.float32, torch.bfloat16, torch.float16)
 
 
@@ -32,6 +34,12 @@ def _transformer(dropout: float) -> tuple[nn.Module, Tensor]:
     return nn.Sequential(layer, nn.RMSNorm(128), nn.Linear(128, 64), nn.Tanh()), torch.randn(
         4, 64, 128
     )
+
+
+def _large_transformer() -> tuple[nn.Module, Tensor]:
+    width = _LARGE_INPUT[-1]
+    layer = nn.TransformerEncoderLayer(width, 8, 4 * width, 0.0, "gelu", batch_first=True)
+    return layer, torch.randn(_LARGE_INPUT)
 
 
 def _convolutions() -> tuple[nn.Module, Tensor]:
@@ -81,7 +89,7 @@ def _train(
     input: Tensor,
     make_optimizer: Callable[..., torch.optim.Optimizer],
     trial: Trial | None,
-) -> tuple[bytes, float]:
+) -> tuple[Tensor, float]:
     """The weights that it ends with, and the time of its quickest step."""
     model = copy.deepcopy(model).to(input.device, input.dtype)
     optimizer = make_optimizer(model.parameters(), lr=1e-3)
@@ -108,14 +116,14 @@ def _train(
         trial.unchecked = [name for name, counts in operators if counts.unchecked]
         trial.unaudited = [name for name, counts in operators if counts.unaudited]
     values = torch.cat([each.detach().flatten().cpu() for each in model.parameters()])
-    return bytes(values.view(torch.uint8).tolist()), min(times)
+    return values.view(torch.uint8), min(times)
 
 
 def _first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {error}".partition("\n")[0][:300]
 
 
-def _try(trial: Trial, train: Callable[[Trial | None], tuple[bytes, float]]) -> Trial:
+def _try(trial: Trial, train: Callable[[Trial | None], tuple[Tensor, float]]) -> Trial:
     try:
         (plain, seconds), (again, _) = train(None), train(None)
     except Exception as error:
@@ -126,21 +134,32 @@ def _try(trial: Trial, train: Callable[[Trial | None], tuple[bytes, float]]) -> 
     except Exception as error:
         trial.error = _first_line(error)
     else:
-        trial.same_bits = checked == plain if plain == again else None
+        trial.same_bits = checked.equal(plain) if plain.equal(again) else None
         trial.time_ratio = round(checked_seconds / seconds, 2)
     return trial
 
 
-def run_trials(device: torch.device) -> Iterator[Trial]:
+def _try_in_each_type(
+    name: str, build: Callable[[], tuple[nn.Module, Tensor]], device: torch.device
+) -> Iterator[Trial]:
+    torch.manual_seed(0)
+    model, input = build()
+    for dtype, make_optimizer in zip(_TYPES, _OPTIMIZERS, strict=True):
+        trial = Trial(f"{name}, {str(dtype).removeprefix('torch.')}")
+        yield _try(trial, functools.partial(_train, model, input.to(device, dtype), make_optimizer))
+
+
+def run_trials(device: torch.device, has_triton: bool) -> Iterator[Trial]:
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
         for name, build in _MODELS.items():
-            torch.manual_seed(0)
-            model, input = build()
-            for dtype, make_optimizer in zip(_TYPES, _OPTIMIZERS, strict=True):
-                trial = Trial(f"{name}, {str(dtype).removeprefix('torch.')}")
-                yield _try(
-                    trial, functools.partial(_train, model, input.to(device, dtype), make_optimizer)
-                )
+            yield from _try_in_each_type(name, build, device)
+        if has_triton:
+            yield from _try_in_each_type("large, Triton's screens", _large_transformer, device)
+            least_bytes = _C.set_least_fused_bytes(sys.maxsize)
+            try:
+                yield from _try_in_each_type("large, ATen's screens", _large_transformer, device)
+            finally:
+                _C.set_least_fused_bytes(least_bytes)
 
 
 def describe_device(device: torch.device) -> dict[str, Any]:
@@ -151,5 +170,6 @@ def describe_device(device: torch.device) -> dict[str, Any]:
         "cuda": torch.version.cuda,
         "hip": torch.version.hip,
         "cudnn": torch.backends.cudnn.version() if device.type == "cuda" else None,
+        "triton": getattr(sys.modules.get("triton"), "__version__", None),
         "float32 products": torch.backends.cuda.matmul.fp32_precision,
     }

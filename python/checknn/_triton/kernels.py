@@ -22,6 +22,16 @@ PARITIES = tl.constexpr(4)
 
 
 @triton.jit
+def _widen(values: tl.tensor) -> tl.tensor:
+    """To float32. A shift keeps bfloat16's subnormals, which a conversion may not."""
+    if values.dtype == tl.bfloat16:
+        wide = (values.to(tl.uint16, bitcast=True).to(tl.uint32) << 16).to(tl.float32, bitcast=True)
+    else:
+        wide = values.to(tl.float32)
+    return wide
+
+
+@triton.jit
 def _no_checksums() -> tl.tuple:
     zero = tl.full((), 0, tl.int64)
     return zero, zero, zero
@@ -177,9 +187,9 @@ def screen_elementwise(
         else:
             differs = _is_wrong(
                 formula,
-                xs.to(tl.float32),
-                ys.to(tl.float32),
-                results.to(tl.float32),
+                _widen(xs),
+                _widen(ys),
+                _widen(results),
                 table,
                 factors,
                 margin,
@@ -221,7 +231,7 @@ def _project(
         offsets = batch * strides[0] + rows[:, None] * strides[1] + columns[None, :] * strides[2]
         stored = tl.load(matrices + offsets, has_row[:, None] & has_column[None, :], 0)
         sums = _add_checksums(sums, stored, offsets)
-        values = stored.to(tl.float32)
+        values = _widen(stored)
         first += tl.sum(values * tl.load(factors + 3 * columns, has_column, 0)[None, :], 1)
         second += tl.sum(values * tl.load(factors + 3 * columns + 1, has_column, 0)[None, :], 1)
         third += tl.sum(tl.load(factors + 3 * columns + 2, has_column, 0))
@@ -347,11 +357,11 @@ def encode_blocks(
         inside = blocks < length // BLOCK
         offsets = blocks[:, None] * BLOCK + tl.arange(0, BLOCK)[None, :]
         target = encodings + start + blocks
-        x_values = tl.load(x + offsets, inside[:, None], 0).to(tl.float32)
+        x_values = _widen(tl.load(x + offsets, inside[:, None], 0))
         _store_parities(x_values, code, target, all_blocks, inside)
         x_columns += _sum_words(x, length, first, row_sums + start, BLOCKS)
         if ys is not None:
-            y_values = tl.load(y + offsets, inside[:, None], 0).to(tl.float32)
+            y_values = _widen(tl.load(y + offsets, inside[:, None], 0))
             _store_parities(y_values, code, target + 2 * apart, all_blocks, inside)
             y_columns += _sum_words(y, length, first, row_sums + all_blocks + start, BLOCKS)
         if FORMULA == "square":

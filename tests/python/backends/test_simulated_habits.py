@@ -399,4 +399,6 @@ def test_the_self_test_trains_on_the_device_and_names_a_broken_kernel(capsys):
     ] == [(True, [])] * 9
     with spoiled("_fused_rms_norm", lambda result: result.mul_(1.5)):
         main(words)
-    assert "doubt in 1 (forward): aten::_fused_rms_norm" in capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert "doubt in 1 (forward): aten::_fused_rms_norm" in output
+    assert "Screens for large tensors: ATen (Triton's are only for CUDA and ROCm)." in output

@@ -1,5 +1,8 @@
 """Triton's screens give the verdicts that ATen's do, with fewer reads."""
 
+import contextlib
+import io
+import json
 import math
 import random
 
@@ -9,6 +12,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import checknn
+from checknn._fleet import device_trials
+from checknn._fleet.commands import main
 from data_kinds import KINDS
 from helpers import assert_same_bits, assert_silent, caught, flip
 from rigs import DTYPES, STAGES, Trainer, cnn, mlp, on_host, transformer
@@ -233,3 +238,18 @@ def test_a_weight_is_restored_from_the_sums_that_its_step_took(device, launches)
     trainer.model(trainer.input)
     assert [report.repaired for report in trainer.monitor.reports] == [True]
     assert_same_bits(on_host([weight]), before)
+
+
+def test_the_self_test_names_them_and_tries_them_beside_atens(device, launches, monkeypatch):
+    monkeypatch.setattr(device_trials, "_MODELS", {})
+    monkeypatch.setattr(device_trials, "_STEPS", 1)
+    monkeypatch.setattr(device_trials, "_LARGE_INPUT", (1, 8, 16))
+    output = io.StringIO()
+    with contextlib.redirect_stdout(output):
+        assert main(["selftest", "--seconds", "0", "--device", str(device), "--json"]) == 0
+    result = json.loads(output.getvalue())
+    assert (result["screens"], bool(result["properties"]["triton"])) == ("Triton", True)
+    assert [each["name"].split(", ")[1] for each in result["trials"] if each["checks"]] == [
+        *["Triton's screens"] * 3,
+        *["ATen's screens"] * 3,
+    ]
