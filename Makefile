@@ -3,7 +3,8 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 LATEST_TORCH ?= torch==2.14.1
-TRITON ?= 3.9.0
+# The one that torch brings on a GPU.
+TRITON ?= 3.7.1
 DEVICE ?= simulated
 JOBS ?= $(shell nproc)
 DEMO_ARGS = $(if $(DATA),--data $(DATA))

@@ -117,7 +117,7 @@ Margin margin_for(const DeviceFormula& formula) {
 
 std::string name_of(const DeviceFormula& formula) {
   constexpr std::array kKinds{"affine", "affine", "product", "quotient"};
-  constexpr std::array kShapes{"table", "cubic", "rectifier", "step"};
+  constexpr std::array kShapes{"series", "series", "rectifier", "step"};
   return formula.curve != nullptr ? kShapes.at(static_cast<size_t>(formula.curve->shape()))
                                   : kKinds.at(static_cast<size_t>(formula.kind));
 }
@@ -237,9 +237,7 @@ std::vector<Screen> FusedScreens::screen_of(const Pointwise& work) const {
   settings.tensors.clear();
   const auto measure = [this, settings](const TensorVector& given) {
     const auto options = given[0].options().dtype(at::kFloat);
-    const at::Tensor terms = settings.curve != nullptr
-                                 ? terms_on(options, *settings.curve)
-                                 : constant_on(options, "no terms", [] { return at::zeros({4}); });
+    const c10::IValue terms = settings.curve ? terms_on(options, *settings.curve) : c10::IValue();
     const at::Tensor tally = new_tally(options.device());
     launch("screen_elementwise", options.device(),
            {settings.formula, given[1], or_none(given, 2), given[0], settings.first_position, terms,
@@ -273,9 +271,10 @@ std::vector<Screen> FusedScreens::elementwise(const DeviceFormula& formula) cons
   if (!std::ranges::all_of(work.tensors, is_fused_float, &at::Tensor::scalar_type)) {
     return Screens::elementwise(formula);
   }
-  if (work.formula == "table" || work.formula == "cubic") {
+  if (work.formula == "series") {
     work.curve = formula.curve;
-    work.factors = {kSegmentsPerUnit, work.formula == "table" ? 1.0 * kTableReach : 0, 0};
+    work.factors = {kSegmentsPerUnit, work.curve->shape() == Shape::table ? 1.0 * kTableReach : 0,
+                    0};
   }
   return screen_of(work);
 }

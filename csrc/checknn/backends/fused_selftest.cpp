@@ -38,6 +38,7 @@ class FusedTest {
     const Curve& silu = activation_named("silu").value;
     for (const DeviceFormula& formula : {DeviceFormula{Kind::copy, x.clone(), x},
                                          {Kind::affine, x.add(y, 2), x, y, {1, 2, 0}},
+                                         {Kind::affine, -x, x, {}, {-1, 0, 0}},
                                          {Kind::product, x * row, x, row},
                                          {Kind::quotient, x / y, x, y},
                                          {Kind::curve, at::silu(x), x, {}, {}, &silu}}) {

@@ -13,8 +13,7 @@ PRODUCT = tl.constexpr(1)
 QUOTIENT = tl.constexpr(2)
 RECTIFIER = tl.constexpr(3)
 STEP = tl.constexpr(4)
-CUBIC = tl.constexpr(5)
-TABLE = tl.constexpr(6)
+SERIES = tl.constexpr(5)
 
 INFINITY = tl.constexpr(float("inf"))
 BLOCK = tl.constexpr(256)  # The values under one set of a step's parities, and the words in a row.
@@ -41,16 +40,20 @@ def _no_checksums() -> tl.tuple:
 def _add_checksums(sums: tl.tuple, values: tl.tensor, positions: tl.tensor) -> tl.tuple:
     """The three sums of ``backends/value_sums.h``. They are the same in any order."""
     if values.dtype.primitive_bitwidth == 8:
-        bits = values.to(tl.uint8, bitcast=True).to(tl.int64)
+        narrow = values.to(tl.uint8, bitcast=True).to(tl.uint32)
     elif values.dtype.primitive_bitwidth == 16:
-        bits = values.to(tl.uint16, bitcast=True).to(tl.int64)
+        narrow = values.to(tl.uint16, bitcast=True).to(tl.uint32)
     elif values.dtype.primitive_bitwidth == 32:
-        bits = values.to(tl.uint32, bitcast=True).to(tl.int64)
+        narrow = values.to(tl.uint32, bitcast=True).to(tl.int64)
     else:
-        bits = values
-    unsigned = positions.to(tl.uint32)
+        narrow = values
+    bits, unsigned = narrow.to(tl.int64), positions.to(tl.uint32)
     weights = (unsigned * (2 * unsigned + 1)).to(tl.int64)
-    return sums[0] + tl.sum(bits), sums[1] + tl.sum(bits * weights), sums[2] + tl.sum(bits * bits)
+    return (
+        sums[0] + tl.sum(narrow).to(tl.int64),  # No tile has 2¹⁶ values.
+        sums[1] + tl.sum(bits * weights),
+        sums[2] + tl.sum(bits * bits),
+    )
 
 
 @triton.jit
@@ -95,20 +98,24 @@ def _series(table: tl.tensor, x: tl.tensor, per_unit: tl.tensor, reach: tl.tenso
 
 
 @triton.jit
-def _is_wrong(
+def _expect(
     formula: tl.tensor,
     x: tl.tensor,
     y: tl.tensor,
-    result: tl.tensor,
     table: tl.tensor,
     factors: tl.tuple,
     margin: tl.tuple,
-) -> tl.tensor:
+) -> tl.tuple:
+    """What the results should be, and how far from it they may."""
     a, b, c = factors
-    relative, per_input, absolute, floor, largest = margin
-    if formula == AFFINE:
-        expected = a * x + b * y + c
-        allowed = relative * tl.abs(a * x) + relative * tl.abs(b * y) + relative * tl.abs(c)
+    relative, per_input, absolute, floor, _ = margin
+    if table is not None:
+        expected = y * _series(table, x, a, b)
+        allowed = relative * tl.abs(expected) + tl.abs(y) * (per_input * tl.abs(x) + absolute)
+    elif formula == AFFINE:
+        expected = a * x + (b * y + c)
+        allowed = relative * tl.abs(a) * tl.abs(x) + relative * tl.abs(b) * tl.abs(y)
+        allowed += relative * tl.abs(c)
     else:
         if formula == PRODUCT:
             expected = x * y
@@ -116,20 +123,28 @@ def _is_wrong(
             expected = tl.div_rn(x, y)
         elif formula == RECTIFIER:
             expected = tl.where(x <= 0, 0.0, x)
-        elif formula == STEP:
-            expected = tl.where(x <= 0, 0.0, y)
         else:
-            expected = y * _series(table, x, a, b)
+            expected = tl.where(x <= 0, 0.0, y)
         allowed = relative * tl.abs(expected)
-        if formula >= CUBIC:
-            allowed += tl.abs(y) * (per_input * tl.abs(x) + absolute)
-    # The result's type may overflow where float32 does not.
+    return expected, allowed + floor
+
+
+@triton.jit
+def _is_rightly_wild(
+    result: tl.tensor,
+    expected: tl.tensor,
+    allowed: tl.tensor,
+    largest: tl.tensor,
+    IS_SERIES: tl.constexpr,
+) -> tl.tensor:
+    """The result's type may overflow where float32 does not. A series need not be infinite or NaN
+    in the same way as its function."""
     rounded = tl.where(tl.abs(expected) + allowed > largest, expected * INFINITY, expected)
-    is_close = (tl.abs(result - expected) <= allowed + floor) & (tl.abs(expected) < INFINITY)
-    are_nan = (result != result) & (expected != expected)
-    # A series need not be infinite or NaN in the same way as its function.
-    are_wild = (formula >= CUBIC) & ~(tl.abs(result) < INFINITY) & ~(tl.abs(rounded) < INFINITY)
-    return ~(is_close | (result == expected) | (result == rounded) | are_nan | are_wild)
+    if IS_SERIES:
+        is_right = ~(tl.abs(result) < INFINITY) & ~(tl.abs(rounded) < INFINITY)
+    else:
+        is_right = (result == rounded) | ((result != result) & (expected != expected))
+    return is_right
 
 
 @triton.jit
@@ -183,18 +198,14 @@ def screen_elementwise(
             y_sums = _add_checksums(y_sums, ys, y_offsets)
 
         if results.dtype.is_int():
-            differs = results != xs
+            wrong += tl.sum((results != xs).to(tl.int32))
         else:
-            differs = _is_wrong(
-                formula,
-                _widen(xs),
-                _widen(ys),
-                _widen(results),
-                table,
-                factors,
-                margin,
-            )
-        wrong += tl.sum((differs & inside).to(tl.int32))
+            found = _widen(results)
+            expected, allowed = _expect(formula, _widen(xs), _widen(ys), table, factors, margin)
+            is_far = ~(tl.abs(found - expected) < allowed) & inside
+            if tl.sum(is_far.to(tl.int32)) > 0:
+                is_right = _is_rightly_wild(found, expected, allowed, margin[4], table is not None)
+                wrong += tl.sum((is_far & ~is_right).to(tl.int32))
     tl.atomic_add(tally, wrong, mask=wrong > 0, sem="relaxed")
     _store_checksums(tally + 4, x_sums)
     _store_checksums(tally + 8, result_sums)

@@ -19,7 +19,7 @@ _LIST_LENGTH = 16
 _OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
 _FORMULAS = {
     name: getattr(kernels, name.upper()).value
-    for name in ("affine", "product", "quotient", "rectifier", "step", "cubic", "table")
+    for name in ("affine", "product", "quotient", "rectifier", "step", "series")
 }
 
 
@@ -57,7 +57,7 @@ def screen_elementwise(
     y: Tensor | None,
     result: Tensor,
     first_position: int,
-    table: Tensor,
+    table: Tensor | None,
     factors: list[float],
     margin: list[float],
     tally: Tensor,
