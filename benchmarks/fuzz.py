@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import checknn
-from checknn._fleet.commands import main as command
+from checknn._commands.main import main as command
 
 _TOKENS = [
     b"null",

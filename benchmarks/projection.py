@@ -17,6 +17,7 @@ import simulated
 # An H100 SXM's data sheet, and the share of it that good kernels reach.
 BYTES_PER_SECOND = 0.85 * 3.35e12
 FLOPS = {"Float": 0.7 * 67e12, "BFloat16": 0.7 * 989e12, "Half": 0.7 * 989e12}
+MULTIPROCESSORS = 132
 SHORTEST_KERNEL = 2e-6
 HOST_PER_LAUNCH = 5e-6
 # Through Python. `make test-triton` measures the part that needs no GPU.
@@ -26,7 +27,8 @@ PER_WAIT = 20e-6
 
 def device_seconds(event: simulated.Event) -> float:
     arithmetic = event.flops / FLOPS.get(event.dtype, FLOPS["Float"])
-    return max(SHORTEST_KERNEL, event.bytes / BYTES_PER_SECOND, arithmetic)
+    share = min(1, event.programs / MULTIPROCESSORS) or 1
+    return max(SHORTEST_KERNEL, event.bytes / (share * BYTES_PER_SECOND), arithmetic)
 
 
 def host_seconds(event: simulated.Event) -> float:

@@ -267,7 +267,6 @@ void bind_monitor(py::module_& module) {
                              "The first doubt for each operator and kind of operands.")
       .def("_coverage", [](const Monitor& monitor) { return counts_of(monitor.coverage()); })
       .def("_announce", &Monitor::_announce, WithoutGil())
-      .def("_warn_once", &Monitor::_warn_once, "message"_a, "kind"_a = "", WithoutGil())
       .def("_inherit_budget",
            [](Monitor& monitor, Monitor& earlier) {
              monitor._schedule().inherit(earlier._schedule());

@@ -1,3 +1,3 @@
-from ._fleet.commands import main
+from ._commands.main import main
 
 raise SystemExit(main())

@@ -22,7 +22,7 @@ int64_t take_peak_bytes();
 
 // `kind` is "launch", "wait", "upload" or "download". A wait or a copy raises during a capture.
 void log(const std::string& kind, const std::string& op, int64_t bytes = 0, int64_t flops = 0,
-         c10::ScalarType dtype = c10::kByte);
+         c10::ScalarType dtype = c10::kByte, int64_t programs = 0);
 
 const at::Generator& default_generator();
 // The CPU generator that stands behind one of the device's.

@@ -240,8 +240,9 @@ bool is_left_alone(const std::string& name) {
 // For kernels that bypass ATen.
 TORCH_LIBRARY_FRAGMENT(simulated, library) {
   library.def("on_host", [](const at::Tensor& tensor) { return Twins().to_host(tensor); });
-  library.def("log_launch",
-              [](const std::string& name, int64_t bytes) { log("launch", name, bytes); });
+  library.def("log_launch", [](const std::string& name, int64_t bytes, int64_t programs) {
+    log("launch", name, bytes, /*flops=*/0, at::kByte, programs);
+  });
 }
 
 TORCH_LIBRARY_IMPL(_, AutocastPrivateUse1, library) {

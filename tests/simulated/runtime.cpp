@@ -107,11 +107,11 @@ struct Hooks final : at::PrivateUse1HooksInterface {
 }  // namespace
 
 void log(const std::string& kind, const std::string& op, int64_t bytes, int64_t flops,
-         c10::ScalarType dtype) {
+         c10::ScalarType dtype, int64_t programs) {
   TORCH_CHECK(kind == "launch" || !is_capturing, "a ", kind, " for ", op, " broke the capture");
   const std::scoped_lock lock(log_mutex);
-  log_lines.push_back(
-      c10::str(kind, ' ', op, ' ', dtype, ' ', bytes, ' ', flops, ' ', current_stream));
+  log_lines.push_back(c10::str(kind, ' ', op, ' ', dtype, ' ', bytes, ' ', flops, ' ',
+                               current_stream, ' ', programs));
 }
 
 const at::Generator& default_generator() {

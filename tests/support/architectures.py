@@ -1,4 +1,4 @@
-"""Small models of the main kinds, with random weights. The tests use them too."""
+"""Small models of the main kinds, with random weights."""
 
 from collections.abc import Callable
 from typing import Any

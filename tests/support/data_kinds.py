@@ -1,4 +1,4 @@
-"""Kinds of honest data that strain a rounding threshold. The tests use them too."""
+"""Kinds of honest data that strain a rounding threshold."""
 
 import math
 from collections.abc import Callable

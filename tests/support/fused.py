@@ -27,6 +27,17 @@ def on_host(arguments):
     return tree_map_only(torch.Tensor, view, arguments)
 
 
+def programs_of(kernel, arguments):
+    """A product's kernels have one for every few rows. The others have plenty."""
+    from checknn._triton import launches  # noqa: PLC0415  # It imports Triton.
+
+    if kernel not in ("encode_rows", "screen_product"):
+        return 0
+    widths = [each.size(2) for each in arguments[: 1 if kernel == "encode_rows" else 2]]
+    batches, rows, _ = arguments[0].shape
+    return batches * math.ceil(rows / launches._rows_for(*widths))
+
+
 def log(kernel, arguments):
     """Tells the simulated device of a launch that reads or writes each of its tensors once."""
     tensors = [each for each in tree_leaves(arguments) if isinstance(each, torch.Tensor)]
@@ -36,7 +47,9 @@ def log(kernel, arguments):
         for t in tensors
     }
     if not tensors[0].is_cpu:
-        torch.ops.simulated.log_launch(PREFIX + kernel, sum(touched.values()))
+        torch.ops.simulated.log_launch(
+            PREFIX + kernel, sum(touched.values()), programs_of(kernel, arguments)
+        )
 
 
 @functools.cache

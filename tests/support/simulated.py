@@ -44,6 +44,7 @@ class Event:
     bytes: int
     flops: int
     stream: int
+    programs: int  # That share the work, if they may be too few to fill a GPU. Otherwise 0.
 
 
 class Log(list[Event]):

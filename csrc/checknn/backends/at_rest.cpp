@@ -1,6 +1,7 @@
 #include "checknn/backends/at_rest.h"
 
 #include <ATen/ATen.h>
+#include <ATen/MemoryOverlap.h>
 #include <fmt/format.h>
 
 #include <bit>
@@ -30,12 +31,15 @@ bool is_worth_guarding(const at::Tensor& tensor) {
          std::cmp_greater(tensor.nbytes(), least_fused_bytes().load());
 }
 
+at::Tensor vector_of(const ResultChecksums& result, const c10::Storage& storage) {
+  const auto size = static_cast<int64_t>(c10::elementSize(result.dtype));
+  return tensor_over(storage, result.dtype, {(result.span.end - result.span.begin) / size}, {1},
+                     result.span.begin / size);
+}
+
 // The result in the shape in which its reader knows it, or else as a vector.
 at::Tensor whole_of(const ResultChecksums& result, const ResultRead& read) {
-  const auto size = static_cast<int64_t>(c10::elementSize(result.dtype));
-  const at::Tensor vector =
-      tensor_over(read.operand.storage(), result.dtype,
-                  {(result.span.end - result.span.begin) / size}, {1}, result.span.begin / size);
+  const at::Tensor vector = vector_of(result, read.operand.storage());
   const at::Tensor& operand = read.operand;
   for (const at::Tensor& view :
        {read.reader.view_of(operand), operand.is_view() ? at::Tensor(operand._base()) : operand}) {
@@ -66,8 +70,16 @@ void add_read(std::vector<Read>& reads, const ResultRead& read) {
     ++guard->counters().unwatched;
     return;
   }
-  reads.push_back({result, whole_of(*result, read), read.reader, guard});
+  reads.push_back({result, whole_of(*result, read), read.reader, guard,
+                   std::cmp_less(operand.nbytes(), bytes)});
   reads.back().reader.layer_sizes = {};  // They end with the call.
+}
+
+// Undefined if no screen has read all of it.
+at::Tensor sums_among(const std::vector<TakenSums>& taken, const at::Tensor& tensor) {
+  const auto is_its = [&](const TakenSums& each) { return is_same_memory(each.of, tensor); };
+  const auto found = std::ranges::find_if(taken, is_its);
+  return found == taken.end() ? at::Tensor() : found->sums;
 }
 
 // For each tensor, or undefined where there are none to be had.
@@ -75,10 +87,8 @@ TensorVector sums_for(const TensorVector& tensors, const std::vector<TakenSums>&
   TensorVector all(tensors.size());
   std::unordered_map<c10::Device, std::vector<size_t>> missing;
   for (size_t i = 0; i < tensors.size(); ++i) {
-    const auto is_its = [&](const TakenSums& each) { return is_same_memory(each.of, tensors[i]); };
-    if (const auto found = std::ranges::find_if(taken, is_its); found != taken.end()) {
-      all[i] = found->sums;
-    } else {
+    all[i] = sums_among(taken, tensors[i]);
+    if (!all[i].defined()) {
       missing[tensors[i].device()].push_back(i);
     }
   }
@@ -91,6 +101,24 @@ TensorVector sums_for(const TensorVector& tensors, const std::vector<TakenSums>&
     });
   }
   return all;
+}
+
+// What a slice adds to the sums of the result that a call has written it into. Undefined if it is
+// no such slice.
+at::Tensor share_of_slice(const Access::Overwritten& write) {
+  const auto& [slice, result, was_private] = write;
+  const at::Tensor whole = vector_of(*result, slice.storage());
+  at::Tensor sums;
+  if (was_private && !result->was_only_read && !result->is_reported &&
+      !result->has_integer_writes && result->span.holds(span_of(slice)) &&
+      slice.numel() < whole.numel() && slice.numel() > 0 &&
+      slice.element_size() == whole.element_size() &&
+      at::has_internal_overlap(slice) != at::MemOverlap::Yes) {
+    with_screens({whole, slice}, [&, &part = slice](const Screens& screens) {
+      sums = screens.value_sums_of_slice(part, part.storage_offset() - whole.storage_offset());
+    });
+  }
+  return sums;
 }
 
 // The host is the second witness: it must find the writer's sums in what would be left.
@@ -143,23 +171,30 @@ Report report_of(const Read& read, const std::optional<Burst>& burst) {
 }
 
 // Much on a device writes unseen, such as a graph's replay or a peer. None of it changes just one
-// value of a large tensor, so only that is a fault.
+// value of a large result, so only that is a fault. But whoever made a tensor may have kept its
+// address, and may negate or double one value.
 void judge(const Suspect& suspect) {
-  const auto& [result, whole, reader, guard] = suspect.read;
-  const ValueSums written = ValueSums::read(result->sums);
-  if (result->is_reported || (whole.defined() && ValueSums::of(whole) == written)) {
-    guard->counters().cleared += result->is_reported ? 0 : 1;
+  const auto& [result, whole, reader, guard, is_partial] = suspect.read;
+  if (result->is_reported) {
     return;
   }
-  const auto changed =
-      explain(written, ValueSums::read(suspect.found), c10::multiply_integers(suspect.sizes),
-              static_cast<int64_t>(c10::elementSize(result->dtype)));
+  const ValueSums written = ValueSums::read(result->sums);
+  const ValueSums found = whole.defined() ? ValueSums::of(whole) : ValueSums::read(suspect.found);
+  if (found == written) {
+    ++guard->counters().cleared;
+    return;
+  }
+  const auto changed = explain(written, found, c10::multiply_integers(suspect.sizes),
+                               static_cast<int64_t>(c10::elementSize(result->dtype)));
   const std::optional<Burst> burst = as_burst(suspect, changed);
-  const bool is_flip = is_flip_of_computed_value(burst, result->dtype);
-  const bool is_sure = is_flip || (burst && result->is_known_from_start);
+  const bool is_sure = is_wild_flip(burst, result->dtype) ||
+                       (burst && result->is_known_from_start) ||
+                       (result->was_only_read && is_flip_of_computed_value(burst, result->dtype));
+  // Another stream is free to write the rest of a tensor while one reads a part.
+  const bool may_have_raced = is_partial && result->is_overwritten;
   Monitor& monitor = guard->monitor();
-  if ((result->has_integer_writes && !is_flip) ||
-      (!is_sure && (reader.is_inside_operator || monitor._has_compiled_code()))) {
+  if ((result->has_integer_writes && !is_flip_of_computed_value(burst, result->dtype)) ||
+      (!is_sure && (may_have_raced || reader.is_inside_operator || monitor._has_compiled_code()))) {
     ++guard->counters().unwatched;
     result->is_reported = true;
     return;
@@ -235,6 +270,9 @@ ResultsAtRest::ResultsAtRest(Call& call) : call_(call) {
   if (call.guard().repairs()) {
     verify_reads(reads_, {}, /*are_unread=*/true);
   }
+  if (access->overwritten().size() == 1) {
+    of_slice_ = share_of_slice(access->overwritten()[0]);
+  }
 }
 
 void ResultsAtRest::verify_operands(const std::vector<TakenSums>& taken) const {
@@ -245,31 +283,61 @@ void ResultsAtRest::verify_operands(const std::vector<TakenSums>& taken) const {
   verify_reads(unwritten, taken, /*are_unread=*/false);
 }
 
-void ResultsAtRest::keep_checksums(const std::vector<TakenSums>& taken) const {
-  const auto keep = [&](const at::Tensor& tensor, const at::Tensor& sums, bool was_only_read) {
-    const bool is_new = !was_only_read && call_.op.written(call_.arguments()) == 0;
-    const auto result = std::make_shared<ResultChecksums>(bytes_of_storage(tensor), is_new);
-    result->span = span_of(tensor);
-    result->sums = sums;
-    result->op = call_.op.name;
-    result->guard = call_.guard().weak_from_this();
-    result->stage = call_.caller.stage;
-    result->was_only_read = was_only_read;
-    result->dtype = tensor.scalar_type();
-    set_device_result(tensor, result);
-    watch_address(tensor);
+void ResultsAtRest::keep(const at::Tensor& tensor, const at::Tensor& sums,
+                         bool was_only_read) const {
+  const auto carries_on = [&](const Access::Overwritten& write) {
+    return write.target.is_alias_of(tensor) && write.was_private &&
+           write.result->is_known_from_start;
   };
+  const bool is_known_from_start =
+      !was_only_read && (call_.op.written(call_.arguments()) == 0 ||
+                         std::ranges::any_of(call_.origin.access->overwritten(), carries_on));
+  const auto result =
+      std::make_shared<ResultChecksums>(bytes_of_storage(tensor), is_known_from_start);
+  result->span = span_of(tensor);
+  result->sums = sums;
+  result->op = call_.op.name;
+  result->guard = call_.guard().weak_from_this();
+  result->stage = call_.caller.stage;
+  result->was_only_read = was_only_read;
+  result->dtype = tensor.scalar_type();
+  set_device_result(tensor, result);
+  watch_address(tensor);
+}
+
+void ResultsAtRest::keep_saved_operands(const std::vector<TakenSums>& taken) const {
+  for (const at::Tensor& operand : call_.origin.operands) {
+    if (!is_worth_guarding(operand) || is_held(operand)) {
+      continue;
+    }
+    const SharedResult known = find_device_result(operand);
+    const at::Tensor sums = sums_among(taken, operand);
+    if (sums.defined() && (!known || known->was_only_read)) {
+      keep(operand, sums, /*was_only_read=*/true);
+    }
+  }
+}
+
+// The sums are linear, so a token that is written into a cache costs only its own size.
+void ResultsAtRest::follow_write_to_slice() const {
+  const Access::Overwritten& write = call_.origin.access->overwritten()[0];
+  const at::Tensor whole = vector_of(*write.result, write.target.storage());
+  const bool is_as_before = write.result->data.data() == bytes_of_storage(whole).data();
+  if (const at::Tensor now = is_as_before ? share_of_slice(write) : at::Tensor(); now.defined()) {
+    keep(whole, (now - of_slice_).add_(write.result->sums), /*was_only_read=*/false);
+  }
+}
+
+void ResultsAtRest::keep_checksums(const std::vector<TakenSums>& taken) const {
   if (call_.origin.access == nullptr) {
     return;
   }
-  for (const at::Tensor& operand : call_.origin.operands) {
-    const SharedResult known = is_worth_guarding(operand) ? find_device_result(operand) : nullptr;
-    for (const TakenSums& each : taken) {
-      if (is_worth_guarding(operand) && is_same_memory(each.of, operand) &&
-          (!known || known->was_only_read) && call_.may_save_operands() && !is_held(operand)) {
-        keep(operand, each.sums, /*was_only_read=*/true);
-      }
-    }
+  if (call_.may_save_operands()) {
+    keep_saved_operands(taken);
+  }
+  // An `out` argument may have been resized.
+  if (of_slice_.defined() && call_.results().size() == 1 && !call_.writes("out")) {
+    follow_write_to_slice();
   }
 
   // A result that still has checksums is an operand's memory, or a simulated upset has written it.

@@ -26,11 +26,17 @@ class ResultsAtRest {
     at::Tensor whole;
     Reader reader;
     std::shared_ptr<Guard> guard;
+    bool is_partial;  // The operand is only a part of it.
   };
 
  private:
+  void keep(const at::Tensor& tensor, const at::Tensor& sums, bool was_only_read) const;
+  void keep_saved_operands(const std::vector<TakenSums>& taken) const;
+  void follow_write_to_slice() const;
+
   Call& call_;
   std::vector<Read> reads_;
+  at::Tensor of_slice_;  // The sums of a slice of a guarded result, before the call writes it.
 };
 
 }  // namespace checknn::detail

@@ -4,8 +4,6 @@
 
 namespace checknn::detail {
 
-// Our own kernels read the tensors, and every verdict is given at once.
-const Backend& cpu_backend();
 // For other devices, and for the CPU too once the kernels "portable" are selected.
 const Backend& device_backend();
 

@@ -152,9 +152,11 @@ DeviceScreens run_and_screen(Call& call, const PrecisionSettings& settings) {
       call.argument("groups").toInt() == 1 && !call.argument("transposed").toBool()) {
     return screen_convolution(call, settings);
   }
-  // Each trip brings the call to the host. If they come to nothing, a second run is cheaper.
+  // Each trip brings the call to the host. If they come to nothing, second runs serve for a while.
   constexpr int64_t kMostNeedlessTrips = 3;
-  if (call.op.needless_trips >= kMostNeedlessTrips) {
+  constexpr int64_t kSecondRuns = 10'000;
+  if (auto& trips = call.op.needless_trips; trips >= kMostNeedlessTrips) {
+    trips = trips < kSecondRuns ? trips + 1 : 0;
     return {};
   }
   std::vector<Screen> screens = screens_by_formula(call);

@@ -8,6 +8,7 @@ namespace {
 
 thread_local bool is_on_host = false;
 
+// Our own kernels read the tensors, and every verdict is given at once.
 class CpuBackend final : public Backend {
   CheckMethod check(Call& call) const override { return call.op.checks.rule(call); }
 
@@ -87,12 +88,12 @@ class CpuBackend final : public Backend {
   }
 };
 
-}  // namespace
-
 const Backend& cpu_backend() {
   static const auto& backend = *new CpuBackend;
   return backend;
 }
+
+}  // namespace
 
 const Backend& Backend::of(c10::Device device) {
   const bool is_readable =

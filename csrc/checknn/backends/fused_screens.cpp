@@ -61,6 +61,13 @@ at::Tensor chirp_for(const at::Tensor& rows) {
                      [&] { return at::constant_pad_nd(chirp_on_host(length), {0, 1}); });
 }
 
+// An encoded matrix has three numbers for each row, and so has the chirp for each column.
+bool can_encode(const at::Tensor& right) {
+  constexpr int64_t kMostRows = int64_t{1} << 29;
+  return is_fused_float(right.scalar_type()) && right.size(0) * right.size(1) <= kMostRows &&
+         right.size(2) <= kMostRows;
+}
+
 // Tensors of one shape as views of four dimensions, in the order of the first one's memory. None if
 // they need more.
 TensorVector with_four_axes(const TensorVector& tensors) {
@@ -171,13 +178,12 @@ at::Tensor FusedScreens::encode_right(const at::Tensor& right, const at::Tensor&
 }
 
 TensorVector FusedScreens::encode_right(const at::Tensor& right) const {
-  return is_fused_float(right.scalar_type())
-             ? TensorVector{encode_right(right, new_tally(right.device()))}
-             : Screens::encode_right(right);
+  return can_encode(right) ? TensorVector{encode_right(right, new_tally(right.device()))}
+                           : Screens::encode_right(right);
 }
 
 Screen FusedScreens::product(const DeviceProduct& product, const Tolerance& tolerance) const {
-  if (!is_fused_float(product.result.scalar_type())) {
+  if (!can_encode(product.right)) {
     return Screens::product(product, tolerance);
   }
   TensorVector tensors{product.left, product.right, product.result};
@@ -330,6 +336,12 @@ TensorVector FusedScreens::value_sums(const TensorVector& tensors) const {
     }
   }
   return all;
+}
+
+at::Tensor FusedScreens::value_sums_of_slice(const at::Tensor& slice, int64_t position) const {
+  const at::Tensor bits = as_integers(slice);
+  const auto with_itself = screen_of({.tensors = {bits, bits}, .first_position = position});
+  return with_itself.empty() ? at::Tensor() : sums_in(with_itself[0].measured[0], of_result);
 }
 
 }  // namespace checknn::detail

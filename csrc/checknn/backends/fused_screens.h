@@ -38,6 +38,7 @@ class FusedScreens final : public Screens {
                                     const at::Tensor& result) const override;
   Screen agreement(const at::Tensor& first, const at::Tensor& second) const override;
   TensorVector value_sums(const TensorVector& tensors) const override;
+  at::Tensor value_sums_of_slice(const at::Tensor& slice, int64_t position) const override;
   std::vector<EncodedGroup> encode_groups(const TensorVector& x, const TensorVector& y,
                                           const std::optional<Formula>& formula) const override;
   at::Tensor ratios(const PredictedParities::Combination& combination) const override;
@@ -45,7 +46,7 @@ class FusedScreens final : public Screens {
  private:
   struct Pointwise;
 
-  // The most tensors that one launch takes in a list.
+  // The most tensors that one launch takes in a list: `_LIST_LENGTH` in `launches.py`.
   static constexpr int64_t kMostListed = 16;
 
   void launch(std::string_view kernel, c10::Device device,

@@ -4,7 +4,6 @@
 
 #include "checknn/backends/arithmetic.h"
 #include "checknn/backends/choice.h"
-#include "checknn/backends/flat_buffer.h"
 #include "checknn/backends/fused_screens.h"
 
 namespace checknn::detail {

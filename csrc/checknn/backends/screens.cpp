@@ -84,6 +84,10 @@ std::vector<Screen> Screens::concatenation(const TensorVector& /*sources*/, int6
 
 TensorVector Screens::value_sums(const TensorVector& /*tensors*/) const { return {}; }
 
+at::Tensor Screens::value_sums_of_slice(const at::Tensor& /*slice*/, int64_t /*position*/) const {
+  return {};
+}
+
 Screen closeness_screen(const at::Tensor& first, const at::Tensor& second) {
   const auto measure = [](const TensorVector& runs) {
     const auto peak = [](const at::Tensor& t, auto axes) {

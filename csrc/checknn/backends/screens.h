@@ -95,6 +95,8 @@ class Screens {
 
   // The ValueSums of dense tensors, or none if that would take several reads.
   virtual TensorVector value_sums(const TensorVector& tensors) const;
+  // What a slice adds to those of a tensor, in which it begins at this position. Or undefined.
+  virtual at::Tensor value_sums_of_slice(const at::Tensor& slice, int64_t position) const;
 
   // Encodes the group x, and y unless that is empty. The formula, of both or of x alone, goes with
   // x. Only ATen's screens are sure to give the values too.

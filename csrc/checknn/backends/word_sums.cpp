@@ -8,7 +8,6 @@
 
 #include "checknn/backends/flat_buffer.h"
 #include "checknn/kernels/matrices.h"
-#include "checknn/tensors/identity.h"
 
 namespace checknn::detail {
 namespace {

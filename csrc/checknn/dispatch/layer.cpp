@@ -151,8 +151,8 @@ void explain_failure(const Guard& guard, const Operation& operation, const Opera
 
 Role role_of(const Operator& op, const Frame& frame) {
   const Kind kind = frame.layer.kind;
-  const bool is_own = kind == Kind::activation ? op.checks.on_device == DeviceScreen::series
-                                               : op.multiply_adds != nullptr;
+  const bool is_own =
+      kind == Kind::activation ? op.checks.rule == rules::activation : op.multiply_adds != nullptr;
   if (kind == Kind::none) {
     return Role::none;
   }

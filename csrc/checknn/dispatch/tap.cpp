@@ -18,6 +18,9 @@ namespace {
 
 using torch::jit::Stack;
 
+constexpr c10::DispatchKeySet kBelow(c10::DispatchKeySet::FULL_AFTER,
+                                     c10::DispatchKey::BackendSelect);
+
 // Compilers run operators on tensors that have no values.
 bool is_only_traced(c10::DispatchKeySet keys, Arguments arguments) {
   return keys.has_backend(c10::BackendComponent::MetaBit) ||
@@ -27,8 +30,6 @@ bool is_only_traced(c10::DispatchKeySet keys, Arguments arguments) {
 }
 
 void run_below(const c10::OperatorHandle& handle, c10::DispatchKeySet keys, Stack* stack) {
-  constexpr c10::DispatchKeySet kBelow(c10::DispatchKeySet::FULL_AFTER,
-                                       c10::DispatchKey::BackendSelect);
   handle.redispatchBoxed(keys & kBelow, stack);
 }
 
@@ -74,6 +75,17 @@ at::Tensor empty_strided(c10::SymIntArrayRef sizes, c10::SymIntArrayRef strides,
 void unwatch_source(const c10::OperatorHandle& handle, c10::DispatchKeySet keys, Stack* stack) {
   unwatch_address(stack->back().toTensor());
   run_below(handle, keys, stack);
+}
+
+// `item()` gives no tensor to check, but it is a copy to the host.
+c10::Scalar item(c10::DispatchKeySet keys, const at::Tensor& tensor) {
+  if (Backend::has_pending_checks() && Visibility::is_on()) {
+    const Unlocked unlocked;
+    if (Scope::current()) {
+      Backend::before_copy_to_host(tensor, /*is_non_blocking=*/false);
+    }
+  }
+  return at::_ops::_local_scalar_dense::redispatch(keys & kBelow, tensor);
 }
 
 void count_pointer_write(int64_t values) {
@@ -181,6 +193,7 @@ class Installer {
     end_threads_before_forks();
     aten_.impl("empty.memory_format", TORCH_FN(empty));
     aten_.impl("empty_strided", TORCH_FN(empty_strided));
+    aten_.impl("_local_scalar_dense", TORCH_FN(item));
     aten_.impl("_lazy_clone", torch::CppFunction::makeFromBoxedFunction<unwatch_source>());
   }
 

@@ -13,16 +13,17 @@ using Arguments = c10::ArrayRef<c10::IValue>;
 // Runs a call and checks its results. Says how.
 using Rule = CheckMethod(Call&);
 namespace rules {
-Rule composed, foreign, cache_write;
+Rule activation, composed, foreign, cache_write;
 }
 
-// How an operator is screened on a device, where its rule serves only to confirm.
-enum class DeviceScreen : uint8_t { second_run, product, convolution, series };
+// How an operator is screened on a device, where its rule serves only to confirm. The rest get
+// one of `backends/formulas.h`, or a second run.
+enum class DeviceScreen : uint8_t { other, product, convolution };
 
 // One row of the table.
 struct Checks {
   Rule* rule;
-  DeviceScreen on_device = DeviceScreen::second_run;
+  DeviceScreen on_device = DeviceScreen::other;
 };
 Checks checks_for(std::string_view family);
 
@@ -99,7 +100,8 @@ class Operator {
   // in any order for so many calls, and for longer each time that it shows that again.
   mutable std::atomic<int64_t> unordered_calls_left = 0;
   mutable std::atomic<int64_t> unordered_calls_granted = 0;
-  // How often a device's results have differed from its formula, with nothing wrong.
+  // How often a device's results have differed from its formula with nothing wrong, and then
+  // how often it has run twice for that reason.
   mutable std::atomic<int64_t> needless_trips = 0;
   mutable std::atomic<bool> has_unmarked_writes = false;
   // The latest options for which a WriteProbe had nothing left to learn.

@@ -3,7 +3,6 @@
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
-#include "checknn/kernels/precision.h"
 #include "checknn/rules/conclude.h"
 #include "checknn/tensors/filled.h"
 

@@ -7,7 +7,7 @@ namespace checknn::detail {
 
 namespace rules {
 Rule product, grouped_product, convolution, convolution_gradients, attention, attention_gradients;
-Rule activation, arithmetic, power, selection, sum, softmax, softmax_gradient;
+Rule arithmetic, power, selection, sum, softmax, softmax_gradient;
 Rule layer_norm, layer_norm_gradients, batch_norm, batch_norm_gradients, group_norm,
     group_norm_gradients;
 Rule max_pool, max_pool_gradient, average_pool, likelihood_loss, squared_loss;
@@ -30,7 +30,7 @@ Checks checks_for(std::string_view family) {
       {{attention_gradients}, {"_scaled_dot_product_flash_attention_for_cpu_backward"}},
 
       // Recomputed by our own kernels.
-      {{activation, DeviceScreen::series},
+      {{activation},
        {"tanh", "sigmoid", "relu", "gelu", "silu", "tanh_backward", "sigmoid_backward",
         "threshold_backward", "gelu_backward", "silu_backward"}},
       {{arithmetic},

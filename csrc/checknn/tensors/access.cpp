@@ -201,9 +201,8 @@ void Access::drop_device_result(const Write& write) {
     return;
   }
   set_device_result(write.target, nullptr);
-  if (const auto writer = kind_ == Kind::checked ? nullptr : result->guard.lock()) {
-    ++writer->counters().unwatched;
-  }
+  result->is_overwritten = true;
+  overwritten_.push_back({write.target, result, is_private(write.target)});
 }
 
 void Access::write_all(c10::ArrayRef<Write> writes) {
@@ -357,6 +356,13 @@ int64_t Access::finish() {
     close(written, /*has_checksums=*/true);
   }
   renew_stored();
+  for (const auto& [target, result, was_private] : overwritten_) {
+    const SharedResult next = find_device_result(target);
+    if (const auto writer =
+            next && next->span.holds(result->span) ? nullptr : result->guard.lock()) {
+      ++writer->counters().unwatched;
+    }
+  }
   for (const at::Tensor& tensor : without_pages_) {
     const bool is_guarded = find_device_result(tensor) || is_held(tensor);
     guarded_values_ += is_guarded ? tensor.numel() : 0;

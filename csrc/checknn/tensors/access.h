@@ -57,6 +57,13 @@ class Access {
   void keep_parities(const at::Tensor& gradient, std::shared_ptr<Encoding> encoding);
   // True if an operand has been restored, so that the operator must run again.
   [[nodiscard]] bool verify_reads();
+  // The checksums on devices that its writes have ended.
+  struct Overwritten {
+    at::Tensor target;
+    SharedResult result;
+    bool was_private;
+  };
+  std::span<const Overwritten> overwritten() const { return overwritten_; }
   // Once the results are final. Gives how many of their values are now guarded.
   int64_t finish();
 
@@ -103,6 +110,7 @@ class Access {
   c10::SmallVector<StoredWrite, 1> stored_;
   c10::SmallVector<at::Tensor, 4> watched_;        // Kernels take addresses, and we excuse that.
   c10::SmallVector<at::Tensor, 1> without_pages_;  // Results.
+  std::vector<Overwritten> overwritten_;
   std::optional<Hashers> hashers_;
   const ResultChecksums* upset_ = nullptr;
   int64_t guarded_values_ = 0;

@@ -1,7 +1,8 @@
 #pragma once
 
-// All that differs between the CPU, whose memory we read, and other devices, which are checked by
-// screens that run there, and give their verdicts late. `backends/` has the two implementations.
+// What differs, but for the rules' tolerances, between the CPU, whose memory we read, and other
+// devices, which are checked by screens that run there, and give their verdicts late. `backends/`
+// has the two implementations.
 
 #include <span>
 
@@ -55,7 +56,7 @@ class Backend {
   // Runs a call and checks its results. Says how.
   virtual CheckMethod check(Call& call) const = 0;
 
-  // Whether checksums follow each operator's writes. Otherwise results get none, and a stored
+  // Whether checksums follow each operator's writes. Otherwise results get no pages, and a stored
   // tensor gets new ones at its next use.
   virtual bool follows_writes() const = 0;
   // Null if the host takes its own.

@@ -225,10 +225,8 @@ SharedResult find_or_add_result(const at::Tensor& tensor, bool is_known_from_sta
   return entry.result;
 }
 
-bool has_device_results() { return any_device_result.load(std::memory_order_relaxed); }
-
 SharedResult find_device_result(const at::Tensor& tensor) {
-  if (!has_device_results() || !may_be_followed(tensor)) {
+  if (!any_device_result.load(std::memory_order_relaxed) || !may_be_followed(tensor)) {
     return nullptr;
   }
   const auto lock = lock_results();

@@ -68,6 +68,7 @@ struct ResultChecksums {
   // On a device: where that tensor lies, and its ValueSums. A write makes a new entry.
   Span span = {};
   at::Tensor sums = {};
+  std::atomic<bool> is_overwritten = false;
   std::atomic<bool> is_reported = false;  // Or accepted. Then no later reader reports it.
 
   // `lock_results` guards the rest.
@@ -106,7 +107,6 @@ SharedResult find_result(const at::Tensor& tensor);
 SharedResult find_or_add_result(const at::Tensor& tensor, bool is_known_from_start);
 
 // The same for results whose checksums are on a device. There are few, and in most programs none.
-bool has_device_results();
 SharedResult find_device_result(const at::Tensor& tensor);
 // Null drops them. It does nothing for the storage of a stored tensor.
 void set_device_result(const at::Tensor& tensor, SharedResult result);

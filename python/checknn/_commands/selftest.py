@@ -47,7 +47,9 @@ def _describe_trials(trials: list[Trial], properties: dict[str, Any], screens: s
         if names := sorted({name for each in trials for name in getattr(each, label)}):
             print(f"Partly or wholly {label}: {', '.join(names)}.")
     if any(each.has_failed or each.doubts for each in trials):
-        print("On a device, these may be checknn's own errors. Please send us this output.")
+        print(
+            "On a device, these may be checknn's own errors. Please report them, with this output."
+        )
 
 
 def _describe(
@@ -99,6 +101,7 @@ def run(args: argparse.Namespace) -> int:
         try:
             result["screens"] = _C.describe_screens(args.device)
             trials.extend(run_trials(args.device, has_triton=result["screens"] == "Triton"))
+            result["screens"] = _C.describe_screens(args.device)  # They may have failed since.
         except KeyboardInterrupt:
             result["complete"] = False
         result |= {"properties": describe_device(args.device), "trials": list(map(vars, trials))}

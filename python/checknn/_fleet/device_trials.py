@@ -1,5 +1,6 @@
 """Trains some models on a device, checked and not. Each must keep its bits and raise no alarm."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -149,10 +150,39 @@ def _try_in_each_type(
         yield _try(trial, functools.partial(_train, model, input.to(device, dtype), make_optimizer))
 
 
+@contextlib.contextmanager
+def _with_tf32(_device: torch.device) -> Iterator[None]:
+    matmul = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        yield
+    finally:
+        matmul.fp32_precision = before
+
+
+@contextlib.contextmanager
+def _with_autocast_and_stream(device: torch.device) -> Iterator[None]:
+    # Without its cache, which would keep the first step's weights for the whole block.
+    with torch.Stream(device), torch.autocast(device.type, torch.float16, cache_enabled=False):
+        yield
+
+
+def _try_with_settings(device: torch.device) -> Iterator[Trial]:
+    model, input = _transformer(0.0)
+    for name, settings in (("TF32", _with_tf32), ("autocast", _with_autocast_and_stream)):
+
+        def train(trial: Trial | None, settings: Any = settings) -> tuple[Tensor, float]:
+            with settings(device):
+                return _train(model, input.to(device), torch.optim.AdamW, trial)
+
+        yield _try(Trial(f"transformer, {name}"), train)
+
+
 def run_trials(device: torch.device, has_triton: bool) -> Iterator[Trial]:
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
         for name, build in _MODELS.items():
             yield from _try_in_each_type(name, build, device)
+        yield from _try_with_settings(device)
         if has_triton:
             yield from _try_in_each_type("large, Triton's screens", _large_transformer, device)
             least_bytes = _C.set_least_fused_bytes(sys.maxsize)

@@ -36,7 +36,7 @@ def protect(
     """Checks the model's forward and backward passes from now on, and guards its tensors.
 
     Layers that have a checked twin are converted in place. Every ``Parameter``, hook and tie stays
-    as it is. Calling it again applies the settings, and returns the same monitor.
+    as it is. Calling it again returns the same monitor, and applies all the settings, defaults too.
 
     Args:
         model: Any module.

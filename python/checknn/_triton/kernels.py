@@ -16,7 +16,8 @@ STEP = tl.constexpr(4)
 SERIES = tl.constexpr(5)
 
 INFINITY = tl.constexpr(float("inf"))
-BLOCK = tl.constexpr(256)  # The values under one set of a step's parities, and the words in a row.
+LARGEST = tl.constexpr(3.4028234663852886e38)
+BLOCK = tl.constexpr(256)  # `kFlatWidth` and `WordSums::kRowWords`.
 PARITIES = tl.constexpr(4)
 
 
@@ -110,6 +111,7 @@ def _expect(
     a, b, c = factors
     relative, per_input, absolute, floor, _ = margin
     if table is not None:
+        x = tl.where(tl.abs(x) == INFINITY, tl.where(x > 0, LARGEST, -LARGEST), x)
         expected = y * _series(table, x, a, b)
         allowed = relative * tl.abs(expected) + tl.abs(y) * (per_input * tl.abs(x) + absolute)
     elif formula == AFFINE:
@@ -131,6 +133,7 @@ def _expect(
 
 @triton.jit
 def _is_rightly_wild(
+    x: tl.tensor,
     result: tl.tensor,
     expected: tl.tensor,
     allowed: tl.tensor,
@@ -141,7 +144,9 @@ def _is_rightly_wild(
     in the same way as its function."""
     rounded = tl.where(tl.abs(expected) + allowed > largest, expected * INFINITY, expected)
     if IS_SERIES:
-        is_right = ~(tl.abs(result) < INFINITY) & ~(tl.abs(rounded) < INFINITY)
+        is_right = ~(tl.abs(result) < INFINITY) & ~(
+            (tl.abs(rounded) < INFINITY) & (tl.abs(x) < INFINITY)
+        )
     else:
         is_right = (result == rounded) | ((result != result) & (expected != expected))
     return is_right
@@ -204,7 +209,9 @@ def screen_elementwise(
             expected, allowed = _expect(formula, _widen(xs), _widen(ys), table, factors, margin)
             is_far = ~(tl.abs(found - expected) < allowed) & inside
             if tl.sum(is_far.to(tl.int32)) > 0:
-                is_right = _is_rightly_wild(found, expected, allowed, margin[4], table is not None)
+                is_right = _is_rightly_wild(
+                    _widen(xs), found, expected, allowed, margin[4], table is not None
+                )
                 wrong += tl.sum((is_far & ~is_right).to(tl.int32))
     tl.atomic_add(tally, wrong, mask=wrong > 0, sem="relaxed")
     _store_checksums(tally + 4, x_sums)

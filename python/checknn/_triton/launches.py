@@ -14,7 +14,7 @@ from . import kernels
 _TILE = 4096
 # Enough to fill a large GPU several times. Each program ends with some atomic additions.
 _MOST_PROGRAMS = 1024
-# A list is padded to this length, so that one compiled kernel serves them all.
+# A list is padded to this length, so that one compiled kernel serves them all. It is `kMostListed`.
 _LIST_LENGTH = 16
 _OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
 _FORMULAS = {

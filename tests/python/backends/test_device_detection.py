@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import checknn
-from checknn._fleet.commands import main
+from checknn._commands.main import main
 from helpers import assert_same_bits, assert_silent, caught, flip
 from operator_cases import CASES
 from rigs import STAGES, Trainer, cnn, mlp, on_host, run_on, transformer

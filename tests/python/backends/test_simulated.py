@@ -148,3 +148,12 @@ def test_tf32_and_float16_sums_widen_the_screen_only_while_they_are_allowed(devi
             checknn.inject(monitor, "forward", 1, add=4 * error),
         ):
             x @ x.T
+
+
+def test_no_number_reaches_the_host_before_its_verdict(device):
+    x = torch.ones(1).to(device)
+    with checknn.checking(on_mismatch="log", audit=0) as monitor:
+        with checknn.inject(monitor, "forward", 0, add=1.0):
+            result = x * 2
+        result.item()
+        assert monitor.stats.faults == 1

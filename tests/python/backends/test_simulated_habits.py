@@ -14,8 +14,8 @@ import torch.nn.functional as F
 
 import checknn
 import habits
+from checknn._commands.main import main
 from checknn._compiled import hooks
-from checknn._fleet.commands import main
 from helpers import assert_same_bits, assert_silent, caught
 from rigs import Trainer, mlp, on_host, transformer
 from simulated import logged
@@ -396,7 +396,7 @@ def test_the_self_test_trains_on_the_device_and_names_a_broken_kernel(capsys):
     trials = json.loads(capsys.readouterr().out)["trials"]
     assert [
         (each["same_bits"], each["doubts"]) for each in trials if "LSTM" not in each["name"]
-    ] == [(True, [])] * 9
+    ] == [(True, [])] * 11
     with spoiled("_fused_rms_norm", lambda result: result.mul_(1.5)):
         main(words)
     output = capsys.readouterr().out

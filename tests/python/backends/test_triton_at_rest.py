@@ -124,6 +124,55 @@ def test_memory_that_was_lent_is_counted_and_raises_no_alarm(device, edit):
     assert (monitor.doubts, monitor.stats.unwatched) == ([], 1)
 
 
+def test_a_value_that_is_negated_through_an_old_address_stands(device):
+    x = torch.randn(24, 40).to(device)
+    buffer = torch.empty_like(x)
+    buffer.data_ptr()
+    with checknn.checking(on_mismatch="repair", audit=0) as monitor:
+        buffer.copy_(x)
+        with checknn.Injection(monitor, "at_rest", lambda tensor: tensor[3, 4].neg_()):
+            buffer.add_(0)
+        result = buffer * 1
+    assert_silent(monitor)
+    assert result[3, 4].item() == -x[3, 4].item()
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda t: t.relu_(),
+        lambda t: t[:12].mul_(2),
+        lambda t: t[:, 7].copy_(t[:, 8]),
+        lambda t: t[3:5, 1::2].zero_(),
+    ],
+)
+def test_the_guard_outlasts_a_checked_write(device, write):
+    x = -torch.rand(24, 40).to(device)
+    expected = x.clone()
+    write(expected)
+    write(expected)
+    with checknn.checking(on_mismatch="repair", audit=0) as monitor:
+        result = x * 1
+        write(result)
+        result * 1
+        assert_silent(monitor)
+        with checknn.Injection(monitor, "at_rest", lambda _: result[20, 5].add_(0.25)):
+            write(result)
+        found = result * 1
+    assert [(r.locations, r.repaired) for r in monitor.reports] == [([(20, 5)], True)]
+    assert_same_bits(found.cpu(), expected.cpu())
+
+
+def test_an_unchecked_write_ends_the_guard_and_is_counted(device):
+    with checknn.checking(audit=0) as monitor:
+        result = torch.ones(24, 40, device=device)
+        with checknn.checking(monitor=monitor, every=1 << 30):
+            result.neg()
+            before = monitor.stats.unwatched
+            result[0].add_(1)
+        assert monitor.stats.unwatched == before + 1
+
+
 def test_writes_through_operators_are_no_fault(device):
     x = torch.randn(24, 40).to(device)
     monitor = checknn.Monitor()

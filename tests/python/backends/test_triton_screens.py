@@ -12,8 +12,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import checknn
+from checknn._commands.main import main
 from checknn._fleet import device_trials
-from checknn._fleet.commands import main
 from data_kinds import KINDS
 from helpers import assert_same_bits, assert_silent, caught, flip
 from rigs import DTYPES, STAGES, Trainer, cnn, mlp, on_host, transformer
@@ -88,11 +88,9 @@ def test_extreme_values_trip_no_formula(device, launches, dtype):
     values = torch.tensor([*sizes, *(-size for size in sizes), math.nan]).to(dtype)
     x, y = (each.expand(2, -1, -1) for each in torch.meshgrid(values, values[1:], indexing="xy"))
     x, y = x.contiguous().to(device), y.contiguous().to(device)
-    finite = x.nan_to_num(0, 0, 0)
-    for name, (operator, function) in ELEMENTWISE.items():
-        has_series = operator in ("tanh", "gelu", "silu_backward", "tanh_backward")
+    for name, (_operator, function) in ELEMENTWISE.items():
         with checknn.checking(on_mismatch="log", audit=0) as monitor:
-            function(finite if has_series else x, y)
+            function(x, y)
         assert (name, monitor.stats.cleared, monitor.reports) == (name, 0, [])
 
 
@@ -242,6 +240,7 @@ def test_a_weight_is_restored_from_the_sums_that_its_step_took(device, launches)
 
 def test_the_self_test_names_them_and_tries_them_beside_atens(device, launches, monkeypatch):
     monkeypatch.setattr(device_trials, "_MODELS", {})
+    monkeypatch.setattr(device_trials, "_try_with_settings", lambda _device: [])
     monkeypatch.setattr(device_trials, "_STEPS", 1)
     monkeypatch.setattr(device_trials, "_LARGE_INPUT", (1, 8, 16))
     output = io.StringIO()

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import checknn
-from checknn._fleet.commands import main
+from checknn._commands.main import main
 from helpers import assert_catches, assert_silent, broken_kernel, caught, results
 
 FILES = Path(__file__).parents[1] / "data" / "second-release"

@@ -218,18 +218,18 @@ class TestDefectsOfPyTorch:
         assert dtype != torch.float32 or not is_far_off
 
     def test_a_mean_squared_error_overflows_in_float16(self):
-        def loss(count):
-            return F.mse_loss(torch.full((count,), 10.0).half(), torch.zeros(count).half())
+        def loss(x):
+            return F.mse_loss(torch.tensor([x, 0, 0]).half(), torch.zeros(3).half())
 
-        assert not noticed(lambda: loss(10), np.float64(100))
-        noticed(lambda: loss(1000), np.float64(100))
+        assert not noticed(lambda: loss(30.0), np.float64(300))
+        assert noticed(lambda: loss(300.0), np.float64(30000)) or torch.__version__ >= "2.14"
 
     def test_the_soft_margin_loss_overflows_in_float16(self):
         def loss(x):
             return F.soft_margin_loss(torch.tensor([x]).half(), torch.ones(1).half())
 
         assert not noticed(lambda: loss(-2.0), np.logaddexp(0, 2))
-        noticed(lambda: loss(-12.0), np.logaddexp(0, 12))
+        assert noticed(lambda: loss(-12.0), np.logaddexp(0, 12)) or torch.__version__ >= "2.14"
 
     def test_the_gradient_of_grid_sampling_stalls_in_bfloat16(self):
         def gradient(side):

@@ -15,7 +15,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import checknn
-from checknn._fleet.commands import main
+from checknn._commands.main import main
 from helpers import flip, mlp, train_step
 from ranks import on_ranks
 

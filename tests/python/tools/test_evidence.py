@@ -17,7 +17,7 @@ from torch import nn
 
 import checknn
 import fuzz
-from checknn._fleet.commands import main
+from checknn._commands.main import main
 from helpers import assert_same_bits, broken_kernel, flip, mlp, results, twins
 from planted import followed_kernel, memory_of
 

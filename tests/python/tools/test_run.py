@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import checknn
-from checknn._fleet.commands import main
+from checknn._commands.main import main
 from ranks import free_port
 
 ROOT = Path(__file__).parents[3]

@@ -10,7 +10,7 @@ import threading
 import pytest
 import torch
 
-from checknn._fleet.commands import main
+from checknn._commands.main import main
 from helpers import broken_kernel
 from planted import followed_kernel
 

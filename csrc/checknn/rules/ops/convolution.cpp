@@ -130,11 +130,14 @@ at::Tensor spread(const at::Tensor& image, const Slides& slides) {
   return result;
 }
 
+auto view_by_group(const Convolved& call) {
+  return
+      [groups = call.groups](const at::Tensor& image) { return image.unflatten(1, {groups, -1}); };
+}
+
 void check_shrinking(const Convolved& call, const Result& small, const at::Tensor& large,
                      Weights& weights, const at::Tensor& bias = {}) {
-  const auto by_group = [&](const at::Tensor& image) {
-    return image.unflatten(1, {call.groups, -1});
-  };
+  const auto by_group = view_by_group(call);
   check(call, small,
         {.image = [&] { return by_group(large); },
          .filters = [&] { return call.weight.unflatten(0, {call.groups, -1}); },
@@ -147,9 +150,7 @@ void check_shrinking(const Convolved& call, const Result& small, const at::Tenso
 // Spreads the small image by the stride, and convolves it with the reflected filters.
 void check_growing(const Convolved& call, const Result& large, const at::Tensor& small,
                    Weights& weights, const at::Tensor& bias = {}) {
-  const auto by_group = [&](const at::Tensor& image) {
-    return image.unflatten(1, {call.groups, -1});
-  };
+  const auto by_group = view_by_group(call);
   const Slides forward = slides_of(call, small);
   Slides slides;
   at::DimVector axes;

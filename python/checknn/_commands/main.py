@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from .._commands import checkpoints, replay, run, selftest
-from .._commands.shared import INTERRUPTED
+from . import checkpoints, replay, run, selftest
+from .shared import INTERRUPTED
 
 
 def _parser() -> argparse.ArgumentParser:
