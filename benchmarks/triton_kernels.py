@@ -20,7 +20,6 @@ from torch.utils._pytree import tree_map_only
 
 import checknn
 import fused
-import rigs
 from checknn._triton import loading
 
 TARGETS = {"sm_80": ("cuda", 80, 32), "sm_90": ("cuda", 90, 32), "gfx942": ("hip", "gfx942", 64)}
@@ -44,8 +43,12 @@ def record() -> list[Launch]:
     checknn._C.select_kernels("portable")
     with fused.kernels(interpret, least_bytes=0):
         assert checknn._C.describe_screens(cpu) == "Triton"
-        model, input = rigs.transformer(depth=1)
-        rigs.Trainer(cpu, model.bfloat16(), input.bfloat16()).protect(audit=0).run()
+        model = torch.nn.TransformerEncoderLayer(64, 4, 128, activation="gelu").bfloat16()
+        optimizer = torch.optim.AdamW(model.parameters())
+        checknn.protect(model, optimizer, audit=0)
+        model(torch.randn(16, 4, 64).bfloat16()).sum().backward()
+        optimizer.step()
+        checknn.synchronize()
     return launches
 
 

@@ -6,6 +6,8 @@ import functools
 import math
 import os
 import threading
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy
 import torch
@@ -18,16 +20,16 @@ PREFIX = "triton::"
 _interpreter = threading.Lock()
 
 
-def on_host(arguments):
+def on_host(arguments: Any) -> Any:
     """Gives the CPU's views of the same memory, as Triton's launcher takes its addresses."""
 
-    def view(tensor):
+    def view(tensor: torch.Tensor) -> Any:
         return tensor if tensor.is_cpu else torch.ops.simulated.on_host(tensor)
 
     return tree_map_only(torch.Tensor, view, arguments)
 
 
-def programs_of(kernel, arguments):
+def programs_of(kernel: str, arguments: Any) -> int:
     """A product's kernels have one for every few rows. The others have plenty."""
     from checknn._triton import launches  # noqa: PLC0415  # It imports Triton.
 
@@ -35,10 +37,10 @@ def programs_of(kernel, arguments):
         return 0
     widths = [each.size(2) for each in arguments[: 1 if kernel == "encode_rows" else 2]]
     batches, rows, _ = arguments[0].shape
-    return batches * math.ceil(rows / launches._rows_for(*widths))
+    return int(batches * math.ceil(rows / launches._rows_for(*widths)))
 
 
-def log(kernel, arguments):
+def log(kernel: str, arguments: Any) -> None:
     """Tells the simulated device of a launch that reads or writes each of its tensors once."""
     tensors = [each for each in tree_leaves(arguments) if isinstance(each, torch.Tensor)]
     touched = {
@@ -53,7 +55,7 @@ def log(kernel, arguments):
 
 
 @functools.cache
-def _start_interpreter():
+def _start_interpreter() -> set[str]:
     """Two thirds of its time would go on work that changes no result: it patches the language again
     at each call of a helper, and looks for overflows that only a debugging build reports."""
     assert os.environ.get("TRITON_INTERPRET") == "1", "Use `make test-triton`, which sets that"
@@ -61,9 +63,10 @@ def _start_interpreter():
 
     builder = interpreter.interpreter_builder
     builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
-    call, patched = interpreter.InterpretedFunction.__call__, set()
+    call = interpreter.InterpretedFunction.__call__
+    patched: set[str] = set()
 
-    def call_helper(helper, *arguments, **keywords):
+    def call_helper(helper: Any, *arguments: Any, **keywords: Any) -> Any:
         if helper.fn.__module__ not in patched:
             patched.add(helper.fn.__module__)
             return call(helper, *arguments, **keywords)
@@ -73,18 +76,18 @@ def _start_interpreter():
     return patched
 
 
-def interpret(kernel, *arguments):
+def interpret(kernel: str, *arguments: Any) -> None:
     log(kernel, arguments)
     with _interpreter, numpy.errstate(all="ignore"):
         _start_interpreter().clear()
         loading.launch(kernel, *on_host(arguments))
 
 
-def launcher_for(device):
+def launcher_for(device: torch.device) -> Callable[..., None]:
     return loading.launch if device.type == "cuda" else interpret
 
 
-def only_log(kernel, *arguments):
+def only_log(kernel: str, *arguments: Any) -> None:
     """For pricing work that is too large for the interpreter. Every screen passes."""
     log(kernel, arguments)
     arguments = on_host(arguments)
@@ -103,7 +106,7 @@ def only_log(kernel, *arguments):
 
 
 @contextlib.contextmanager
-def kernels(launch, least_bytes=None):
+def kernels(launch: Callable[..., None], least_bytes: int | None = None) -> Iterator[None]:
     """Gives every device these kernels, for calls with more than so many bytes."""
     checknn._C.set_kernel_finder(lambda _device: launch)
     before = checknn._C.set_least_fused_bytes(0)

@@ -39,7 +39,7 @@ at::Tensor vector_of(const ResultChecksums& result, const c10::Storage& storage)
 
 // The result in the shape in which its reader knows it, or else as a vector.
 at::Tensor whole_of(const ResultChecksums& result, const ResultRead& read) {
-  const at::Tensor vector = vector_of(result, read.operand.storage());
+  at::Tensor vector = vector_of(result, read.operand.storage());
   const at::Tensor& operand = read.operand;
   for (const at::Tensor& view :
        {read.reader.view_of(operand), operand.is_view() ? at::Tensor(operand._base()) : operand}) {

@@ -48,7 +48,7 @@ class Backend {
   // say, while its verdict is due. Only a copy that does not wait itself may, unless of a weight.
   static void before_copy_to_host(const at::Tensor& source, bool is_non_blocking);
   // Verifies those of these results that have checksums on a device, in a few launches.
-  static void verify_on_devices(const std::vector<ResultRead>& reads);
+  static void verify_on_devices(const std::vector<ResultRead>& results);
 
   // Whether work is being recorded for a graph, so that nothing may wait for it.
   virtual bool is_capturing(c10::Device /*device*/) const { return false; }

@@ -143,7 +143,7 @@ def compare_blocks(
 ) -> None:
     blocks = _TILE // kernels.PARITIES.value
     kernels.compare_blocks[(_tiles(ratios.numel(), blocks),)](
-        *map(tuple, (parities, norms, weights, errors)),
+        *(tuple(parities), tuple(norms), tuple(weights), tuple(errors)),
         *(floor, ratios.numel(), ratios, blocks),
         **_OPTIONS,
     )

@@ -33,7 +33,10 @@ ELEMENTWISE = {
     "over a number": ("div", lambda x, y: x / 3),
     "square": ("pow", lambda x, y: x**2),
     "negative": ("neg", lambda x, y: -x),
-    "narrower": ("_to_copy", lambda x, y: x.to(torch.half if x.dtype == torch.bfloat16 else torch.bfloat16)),
+    "narrower": (
+        "_to_copy",
+        lambda x, y: x.to(torch.half if x.dtype == torch.bfloat16 else torch.bfloat16),
+    ),
     "another layout": ("clone", lambda x, y: x.permute(2, 0, 1).contiguous()),
     "joined": ("cat", lambda x, y: torch.cat([x, y[..., :5]], -1)),
     "joined on top": ("cat", lambda x, y: torch.cat([x, y, x])),
@@ -42,8 +45,11 @@ ELEMENTWISE = {
     "relu": ("relu", lambda x, y: x.relu()),
     "slope of silu": ("silu_backward", lambda x, y: torch.ops.aten.silu_backward(y, x)),
     "slope of tanh": ("tanh_backward", lambda x, y: torch.ops.aten.tanh_backward(y, x.tanh())),
-    "slope of relu": ("threshold_backward", lambda x, y: torch.ops.aten.threshold_backward(y, x, 0)),
-}  # fmt: skip
+    "slope of relu": (
+        "threshold_backward",
+        lambda x, y: torch.ops.aten.threshold_backward(y, x, 0),
+    ),
+}
 PRODUCTS = {
     "mm": lambda r: r(19, 530) @ r(530, 70),
     "mm, transposed": lambda r: r(70, 33).T @ r(270, 70).T,
