@@ -44,7 +44,7 @@ def _is_noticed(
 
     operator = case.operators[0 if stage == "forward" else -1]
     with (
-        checknn.checking(on_mismatch="log") as monitor,
+        checknn.checking(on_mismatch="log", audit=0.01 if repeats else 0) as monitor,
         checknn.Injection(monitor, stage, corrupt, repeats, operator=operator),
     ):
         run_case(case, dtype)
@@ -52,7 +52,7 @@ def _is_noticed(
 
 
 def smallest(case: Case, stage: str, dtype: torch.dtype, repeats: bool) -> str:
-    caught = "none"
+    caught = f"over {SIZES[0]:.1g}"
     for size in SIZES:
         if not all(
             _is_noticed(case, stage, dtype, size, repeats, seed) for seed in range(PLACEMENTS)
