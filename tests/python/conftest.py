@@ -1,4 +1,5 @@
 import importlib.util
+import os
 
 import pytest
 import torch
@@ -25,10 +26,16 @@ def pytest_configure(config):
         simulated.load()
 
 
+def can_run_triton(device):
+    if device == "simulated":
+        return os.environ.get("TRITON_INTERPRET") == "1"
+    return device.startswith("cuda") and importlib.util.find_spec("triton") is not None
+
+
 def pytest_ignore_collect(collection_path, config):
     is_on_cpu = config.getoption("device") == "cpu"
     if collection_path.name.startswith("test_triton"):
-        return importlib.util.find_spec("triton") is None or is_on_cpu
+        return not can_run_triton(config.getoption("device"))
     if collection_path.name.startswith("test_simulated"):
         return config.getoption("device") != "simulated"
     is_general = collection_path.is_file() and collection_path.parent.name != "backends"
