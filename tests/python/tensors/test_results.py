@@ -3,8 +3,10 @@
 import contextlib
 import ctypes
 import gc
+import multiprocessing
 import threading
 import weakref
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -398,8 +400,7 @@ def test_checksums_keep_no_tensor_alive():
         assert storage() is None
 
 
-@pytest.mark.parametrize("is_checked", [True, False])
-def test_an_operand_that_a_kernel_writes_without_saying_so_is_learnt(is_checked):
+def write_without_saying_so(is_checked):
     """In place of a vendor's kernel: this one counts its calls in its second operand."""
     operator, run = (aten.hypot, torch.hypot) if is_checked else (aten.xlogy, torch.xlogy)
     operator = operator.default if is_checked else operator.Tensor
@@ -417,6 +418,13 @@ def test_an_operand_that_a_kernel_writes_without_saying_so_is_learnt(is_checked)
     with checknn.checking(monitor=monitor):
         assert calls.sum() == 3
     assert_quiet(monitor)
+
+
+@pytest.mark.parametrize("is_checked", [True, False])
+def test_an_operand_that_a_kernel_writes_without_saying_so_is_learnt(is_checked):
+    # A process learns that at an operator's first call, which another test may have made.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        fresh.submit(write_without_saying_so, is_checked).result()
 
 
 @pytest.mark.parametrize("unchanged", ["mean", "both"])
