@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import kernels
+from .kernels import checksums, elementwise, products, steps
 
 _TILE = 4096
 # Enough to fill a large GPU several times. Each program ends with some atomic additions.
@@ -18,7 +18,7 @@ _MOST_PROGRAMS = 1024
 _LIST_LENGTH = 16
 _OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
 _FORMULAS = {
-    name: getattr(kernels, name.upper()).value
+    name: getattr(elementwise, name.upper()).value
     for name in ("affine", "product", "quotient", "rectifier", "step", "series")
 }
 
@@ -46,7 +46,7 @@ def _strides(tensor: Tensor | None) -> tuple[int, ...] | None:
 def take_checksums(vectors: list[Tensor], tally: Tensor) -> None:
     lengths = [vector.numel() for vector in vectors]
     pack = tuple if len(vectors) == 1 else _padded
-    kernels.take_checksums[_grid_for(lengths)](
+    checksums.take_checksums[_grid_for(lengths)](
         pack(vectors), pack(lengths), tally, _TILE, **_OPTIONS
     )
 
@@ -67,7 +67,7 @@ def screen_elementwise(
     rows = outermost * size_1 * size_2
     width = _TILE if rows == 1 else _width_for(columns)
     tiles = _tiles(rows, _TILE // width) * _tiles(columns, width)
-    kernels.screen_elementwise[(min(tiles, _MOST_PROGRAMS),)](
+    elementwise.screen_elementwise[(min(tiles, _MOST_PROGRAMS),)](
         _FORMULAS[formula],
         *(x, y, result, x.stride(), _strides(y), result.stride()),
         *(rows, size_1, size_2, columns, first_position),
@@ -83,7 +83,7 @@ def _rows_for(*columns: int) -> int:
 def encode_rows(right: Tensor, code: Tensor, encoded: Tensor, tally: Tensor) -> None:
     batches, rows, columns = right.shape
     height = _rows_for(columns)
-    kernels.encode_rows[(batches * _tiles(rows, height),)](
+    products.encode_rows[(batches * _tiles(rows, height),)](
         *(right, right.stride(), rows, columns, code, encoded, tally, height, _width_for(columns)),
         **_OPTIONS,
     )
@@ -103,7 +103,7 @@ def screen_product(
     batches, rows, depth = left.shape
     columns = result.size(2)
     height = _rows_for(depth, columns)
-    kernels.screen_product[(batches * _tiles(rows, height),)](
+    products.screen_product[(batches * _tiles(rows, height),)](
         *(left, result, addend, left.stride(), result.stride(), _strides(addend)),
         *(rows, depth, columns, encoded, code, tuple(numbers), syndromes, limits, tally),
         *(height, _width_for(depth), _width_for(columns)),
@@ -125,10 +125,10 @@ def encode_blocks(
     """The vectors lie end to end, from `start` on, in a flat buffer that is never made."""
     lengths = [x.numel() for x in xs]
     starts = list(itertools.accumulate(lengths[:-1], initial=start))
-    kernels.encode_blocks[_grid_for(lengths)](
+    steps.encode_blocks[_grid_for(lengths)](
         *(_padded(xs), _padded(ys) if ys else None, _padded(starts), _padded(lengths)),
         *(encodings.size(-1), code, tuple(factors), encodings, row_sums, column_sums),
-        *(formula, _TILE // kernels.BLOCK.value),
+        *(formula, _TILE // steps.BLOCK.value),
         **_OPTIONS,
     )
 
@@ -141,8 +141,8 @@ def compare_blocks(
     floor: float,
     ratios: Tensor,
 ) -> None:
-    blocks = _TILE // kernels.PARITIES.value
-    kernels.compare_blocks[(_tiles(ratios.numel(), blocks),)](
+    blocks = _TILE // steps.PARITIES.value
+    steps.compare_blocks[(_tiles(ratios.numel(), blocks),)](
         *(tuple(parities), tuple(norms), tuple(weights), tuple(errors)),
         *(floor, ratios.numel(), ratios, blocks),
         **_OPTIONS,
