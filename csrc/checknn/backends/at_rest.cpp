@@ -22,10 +22,6 @@ using Read = ResultsAtRest::Read;
 // loop over its rows would read all of it for each.
 constexpr int64_t kThinnestSlice = 4;
 
-bool is_same_memory(const at::Tensor& a, const at::Tensor& b) {
-  return a.is_alias_of(b) && span_of(a) == span_of(b) && a.element_size() == b.element_size();
-}
-
 bool is_worth_guarding(const at::Tensor& tensor) {
   return tensor.defined() && fits_fused_kernels(tensor) && tensor.is_non_overlapping_and_dense() &&
          std::cmp_greater(tensor.nbytes(), least_fused_bytes().load());
@@ -35,20 +31,6 @@ at::Tensor vector_of(const ResultChecksums& result, const c10::Storage& storage)
   const auto size = static_cast<int64_t>(c10::elementSize(result.dtype));
   return tensor_over(storage, result.dtype, {(result.span.end - result.span.begin) / size}, {1},
                      result.span.begin / size);
-}
-
-// The result in the shape in which its reader knows it, or else as a vector.
-at::Tensor whole_of(const ResultChecksums& result, const ResultRead& read) {
-  at::Tensor vector = vector_of(result, read.operand.storage());
-  const at::Tensor& operand = read.operand;
-  for (const at::Tensor& view :
-       {read.reader.view_of(operand), operand.is_view() ? at::Tensor(operand._base()) : operand}) {
-    if (is_same_memory(view, vector) && view.is_non_overlapping_and_dense()) {
-      return tensor_over(view.storage(), result.dtype, view.sizes(), view.strides(),
-                         vector.storage_offset());
-    }
-  }
-  return vector;
 }
 
 // Adds a read to the list if it has checksums that can be trusted, and are worth verifying.
@@ -70,8 +52,9 @@ void add_read(std::vector<Read>& reads, const ResultRead& read) {
     ++guard->counters().unwatched;
     return;
   }
-  reads.push_back({result, whole_of(*result, read), read.reader, guard,
-                   std::cmp_less(operand.nbytes(), bytes)});
+  const at::Tensor whole =
+      read.reader.in_known_shape(vector_of(*result, operand.storage()), operand);
+  reads.push_back({result, whole, read.reader, guard, std::cmp_less(operand.nbytes(), bytes)});
   reads.back().reader.layer_sizes = {};  // They end with the call.
 }
 
@@ -166,7 +149,6 @@ Report report_of(const Read& read, const std::optional<Burst>& burst) {
     report.message =
         fmt::format("{} has more wrong values than can be restored.", printable(report.tensor));
   }
-  add_whereabouts(report, *read.result, read.reader);
   return report;
 }
 
@@ -174,45 +156,32 @@ Report report_of(const Read& read, const std::optional<Burst>& burst) {
 // value of a large result, so only that is a fault. But whoever made a tensor may have kept its
 // address, and may negate or double one value.
 void judge(const Suspect& suspect) {
-  const auto& [result, whole, reader, guard, is_partial] = suspect.read;
-  if (result->is_reported) {
+  const Read& read = suspect.read;
+  ResultChecksums& result = *read.result;
+  if (result.is_reported) {
     return;
   }
-  const ValueSums written = ValueSums::read(result->sums);
-  const ValueSums found = whole.defined() ? ValueSums::of(whole) : ValueSums::read(suspect.found);
+  const bool is_kept = read.whole.defined();
+  const ValueSums written = ValueSums::read(result.sums);
+  const ValueSums found = is_kept ? ValueSums::of(read.whole) : ValueSums::read(suspect.found);
   if (found == written) {
-    ++guard->counters().cleared;
+    ++read.guard->counters().cleared;
     return;
   }
   const auto changed = explain(written, found, c10::multiply_integers(suspect.sizes),
-                               static_cast<int64_t>(c10::elementSize(result->dtype)));
+                               static_cast<int64_t>(c10::elementSize(result.dtype)));
   const std::optional<Burst> burst = as_burst(suspect, changed);
-  const bool is_sure = is_wild_flip(burst, result->dtype) ||
-                       (burst && result->is_known_from_start) ||
-                       (result->was_only_read && is_flip_of_computed_value(burst, result->dtype));
   // Another stream is free to write the rest of a tensor while one reads a part.
-  const bool may_have_raced = is_partial && result->is_overwritten;
-  Monitor& monitor = guard->monitor();
-  if ((result->has_integer_writes && !is_flip_of_computed_value(burst, result->dtype)) ||
-      (!is_sure && (may_have_raced || reader.is_inside_operator || monitor._has_compiled_code()))) {
-    ++guard->counters().unwatched;
-    result->is_reported = true;
-    return;
-  }
-  Report report = report_of(suspect.read, burst);
-  if (!is_sure && !monitor.strict()) {
-    result->is_reported = true;
-    guard->doubt_change(report, result->op);
-    return;
-  }
-  report.repaired = changed && whole.defined() && restore(whole, *changed, written);
-  if (report.repaired) {
-    report.message += " It has been restored exactly.";
-  } else if (changed && !guard->repairs()) {
-    report.message += " Use on_mismatch=\"repair\" to restore it.";
-  }
-  result->is_reported = monitor.on_mismatch() == Policy::log;  // One upset makes one report.
-  guard->resolve(report);
+  const bool may_have_raced = read.is_partial && result.is_overwritten;
+  resolve_change(
+      {.burst = burst,
+       .is_sure = is_wild_flip(burst, result.dtype) || (burst && result.is_known_from_start) ||
+                  (result.was_only_read && is_flip_of_computed_value(burst, result.dtype)),
+       .is_expected = may_have_raced || read.reader.expects_unseen_writes(read.guard->monitor()),
+       .describe = [&] { return report_of(read, burst); },
+       .restore = [&] { return changed && is_kept && restore(read.whole, *changed, written); },
+       .accept = [&] { result.is_reported = true; }},
+      result, read.reader, *read.guard);
 }
 
 void verify_reads(const std::vector<Read>& reads, const std::vector<TakenSums>& taken,

@@ -9,17 +9,15 @@
 #include "checknn/backends/formulas.h"
 #include "checknn/backends/pending.h"
 #include "checknn/kernels/precision.h"
+#include "checknn/rules/ops/ops.h"
 #include "checknn/rules/parity.h"
 
 namespace checknn::detail {
 namespace {
 
-bool are_of_one_float_type(const Call& call) {
-  const auto dtype = call.origin.operands.front().scalar_type();
-  return call.is_dense() && is_checkable(dtype) && call.argument("out_dtype").isNone() &&
-         std::ranges::all_of(call.origin.operands, [&](const at::Tensor& operand) {
-           return !operand.defined() || (operand.scalar_type() == dtype && operand.numel() > 0);
-         });
+bool suits_parities(const Call& call) {
+  const auto is_empty = [](const at::Tensor& t) { return t.defined() && t.numel() == 0; };
+  return rules::has_one_float_type(call) && std::ranges::none_of(call.origin.operands, is_empty);
 }
 
 // The screen's own sums run along the whole of each row, in an order that we do not know.
@@ -142,13 +140,12 @@ DeviceScreens screen_convolution(Call& call, const PrecisionSettings& settings) 
 
 DeviceScreens run_and_screen(Call& call, const PrecisionSettings& settings) {
   const DeviceScreen screen = call.op.checks.on_device;
-  if (screen == DeviceScreen::product && are_of_one_float_type(call) &&
-      call.number("alpha", 1) != 0 &&
+  if (screen == DeviceScreen::product && suits_parities(call) && call.number("alpha", 1) != 0 &&
       std::ranges::all_of(call.origin.operands, [](auto& t) { return t.dim() <= 3; })) {
     return screen_product(call, settings);
   }
   call.run();
-  if (screen == DeviceScreen::convolution && are_of_one_float_type(call) &&
+  if (screen == DeviceScreen::convolution && suits_parities(call) &&
       call.argument("groups").toInt() == 1 && !call.argument("transposed").toBool()) {
     return screen_convolution(call, settings);
   }

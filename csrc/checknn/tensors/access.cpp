@@ -194,7 +194,8 @@ void Access::renew_stored() {
   }
 }
 
-// A device's checksums follow no write. A checked operator's screen takes new ones.
+// Any write ends a device result's checksums. If the call is checked, ResultsAtRest makes new ones
+// from `overwritten`.
 void Access::drop_device_result(const Write& write) {
   const SharedResult result = find_device_result(write.target);
   if (!result || note_if_upset(write, *result)) {

@@ -51,6 +51,10 @@ Span span_of(const at::Tensor& tensor) {
   return {tensor.storage_offset() * size, (tensor.storage_offset() + extent) * size};
 }
 
+bool is_same_memory(const at::Tensor& a, const at::Tensor& b) {
+  return a.is_alias_of(b) && span_of(a) == span_of(b) && a.element_size() == b.element_size();
+}
+
 c10::SmallVector<Span, 1> spans_of(const at::Tensor& tensor, int64_t gap) {
   const Span all = span_of(tensor);
   if (all.end - all.begin <= gap || tensor.is_non_overlapping_and_dense()) {

@@ -27,6 +27,8 @@ struct Span {
 
 // From a tensor's first element to its last.
 Span span_of(const at::Tensor& tensor);
+// Whether both span the same bytes, with elements of the same size.
+bool is_same_memory(const at::Tensor& a, const at::Tensor& b);
 // The stretches that hold its elements, where those lie more than `gap` bytes apart.
 c10::SmallVector<Span, 1> spans_of(const at::Tensor& tensor, int64_t gap);
 

@@ -9,6 +9,9 @@ namespace checknn::detail::rules {
 
 Rule integers, quantised_values, rearrangement;
 
+// Whether a product's factors are dense, and they and its result are of one type that has parities.
+bool has_one_float_type(const Call& call);
+
 // The result is factor·curve(x). The factor may be undefined.
 struct ActivationEquation {
   const Curve* curve;

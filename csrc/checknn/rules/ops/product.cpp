@@ -9,6 +9,7 @@
 
 #include "checknn/kernels/pieces.h"
 #include "checknn/kernels/precision.h"
+#include "checknn/rules/ops/ops.h"
 #include "checknn/rules/parity.h"
 #include "checknn/rules/rerun.h"
 
@@ -32,24 +33,23 @@ Matrices as_batches(const at::Tensor& tensor, int64_t rows, int64_t columns, boo
   return Matrices::of(tensor, shape);
 }
 
-bool are_alike(const Call& call) {
+}  // namespace
+
+bool has_one_float_type(const Call& call) {
   const auto dtype = call.origin.operands.front().scalar_type();
   return call.is_dense() && is_checkable(dtype) && call.argument("out_dtype").isNone() &&
          std::ranges::all_of(call.origin.operands, [&](const at::Tensor& operand) {
-           return !operand.defined() || !operand.is_floating_point()
-                      ? call.op.family == "_grouped_mm"
-                      : operand.scalar_type() == dtype;
+           return !operand.defined() || operand.scalar_type() == dtype ||
+                  (!operand.is_floating_point() && call.op.family == "_grouped_mm");
          });
 }
-
-}  // namespace
 
 CheckMethod product(Call& call) {
   const size_t first = call.argument("beta").isNone() ? 0 : 1;
   const at::Tensor a = call.tensor(first);
   const at::Tensor b = call.tensor(first + 1);
   // The kernels for vectors may keep their sums in 16 bits.
-  if (!are_alike(call) || (b.dim() < 2 && b.element_size() == 2) || b.dim() == 0 ||
+  if (!has_one_float_type(call) || (b.dim() < 2 && b.element_size() == 2) || b.dim() == 0 ||
       a.numel() == 0 || call.number("alpha", 1) == 0) {
     return rerun(call);
   }
@@ -121,7 +121,7 @@ CheckMethod product(Call& call) {
 // The products of a mixture of experts. Offsets cut a matrix into groups along its rows, its
 // columns or the sums, and a tensor of three dimensions has a matrix for each group.
 CheckMethod grouped_product(Call& call) {
-  if (!are_alike(call) || !call.argument("bias").isNone()) {
+  if (!has_one_float_type(call) || !call.argument("bias").isNone()) {
     return rerun(call);
   }
   const at::Tensor a = call.tensor("self");
