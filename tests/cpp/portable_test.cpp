@@ -1,5 +1,6 @@
 #include <torch/optim/adamw.h>
 
+#include "checknn/backends/fused_screens.h"
 #include "helpers.h"
 
 namespace checknn::testing {
@@ -43,6 +44,19 @@ TEST_F(Portable, SynchronizeGivesTheVerdictOnAStep) {
   const Injection injection = inject(*layer, Stage::update, {3, 4}, {.add = 0.1});
   step();
   EXPECT_EQ(fault_of(synchronize).stage, Stage::update);
+}
+
+// Their last tile may begin at the last value, and its offsets must not overflow either.
+TEST(FusedKernels, TakeNoTensorNearTheEndOfTheirOffsets) {
+  uint8_t never_read = 0;
+  const auto fits = [&](int64_t size, int64_t stride) {
+    return detail::fits_fused_kernels(torch::from_blob(&never_read, {size}, {stride}, at::kByte));
+  };
+  constexpr int64_t kLargest = std::numeric_limits<int32_t>::max();
+  EXPECT_TRUE(fits(kLargest / 2, 1));
+  EXPECT_FALSE(fits(kLargest - 4096, 1));
+  EXPECT_FALSE(fits(kLargest - 4096, 0));
+  EXPECT_FALSE(fits(2, kLargest));
 }
 
 }  // namespace

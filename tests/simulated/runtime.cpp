@@ -14,6 +14,7 @@ namespace {
 
 thread_local c10::StreamId current_stream = 0;
 std::atomic<bool> is_capturing = false;
+std::atomic<int64_t> downloads_to_failure = 0;
 std::mutex log_mutex;
 std::vector<std::string> log_lines;
 
@@ -109,6 +110,7 @@ struct Hooks final : at::PrivateUse1HooksInterface {
 void log(const std::string& kind, const std::string& op, int64_t bytes, int64_t flops,
          c10::ScalarType dtype, int64_t programs) {
   TORCH_CHECK(kind == "launch" || !is_capturing, "a ", kind, " for ", op, " broke the capture");
+  TORCH_CHECK(kind != "download" || --downloads_to_failure != 0, "the host is out of memory");
   const std::scoped_lock lock(log_mutex);
   log_lines.push_back(c10::str(kind, ' ', op, ' ', dtype, ' ', bytes, ' ', flops, ' ',
                                current_stream, ' ', programs));
@@ -139,6 +141,9 @@ TORCH_LIBRARY(simulated, library) {
   library.def("seedings", [] { return default_generator().get<Generator>()->seedings; });
   library.def("take_peak_bytes", take_peak_bytes);
   library.def("set_capturing", [](bool captures) { is_capturing = captures; });
+  // Counts from one. Gives what was left of the last count, which is positive if none has failed.
+  library.def("fail_download",
+              [](int64_t number) { return downloads_to_failure.exchange(number); });
   library.def("seed",
               [](int64_t seed) { inner_generator(default_generator()).set_current_seed(seed); });
 }

@@ -79,3 +79,15 @@ def capture() -> Iterator[None]:
         yield
     finally:
         torch.ops.simulated.set_capturing(False)
+
+
+@contextlib.contextmanager
+def failing_download(number: int) -> Iterator[list[int]]:
+    """That copy to the host raises, counting from one. Afterwards the list is empty unless it did."""
+    failed: list[int] = []
+    torch.ops.simulated.fail_download(number)
+    try:
+        yield failed
+    finally:
+        if torch.ops.simulated.fail_download(0) <= 0:
+            failed.append(number)

@@ -33,6 +33,26 @@ std::vector<EncodedGroup> encode_groups(const TensorVector& x, const TensorVecto
   return groups;
 }
 
+// A group for each list. The formula is of the second and the last, so those are read together.
+std::vector<EncodedGroup> encode_lists(const std::vector<Holders>& lists,
+                                       const std::optional<Formula>& formula) {
+  const auto alone = [](const Holders& list) {
+    return encode_groups(tensors_of(list), {}, std::nullopt, /*needs_values=*/false).front();
+  };
+  std::vector<EncodedGroup> groups;
+  if (!formula) {
+    std::ranges::transform(lists, std::back_inserter(groups), alone);
+    return groups;
+  }
+  groups.push_back(alone(lists.front()));
+  const auto pair = encode_groups(tensors_of(lists[1]), tensors_of(lists.back()), formula,
+                                  /*needs_values=*/false);
+  groups.push_back(pair.front());
+  std::transform(lists.begin() + 2, lists.end() - 1, std::back_inserter(groups), alone);
+  groups.push_back(pair.back());
+  return groups;
+}
+
 // It changes whenever any of these tensors does.
 uint64_t version_of(const Holders& holders) {
   uint64_t version = 0;
@@ -67,7 +87,7 @@ void confirm_step(const std::vector<Guarded>& parameters, std::vector<Comparison
   std::vector<std::function<void()>> verdicts;
   for (int64_t first_row = 0; const Guarded& parameter : parameters) {
     const int64_t rows = divide_up(parameter.tensor.numel(), kFlatWidth);
-    verdicts.emplace_back([&, first_row, rows] {
+    verdicts.push_back(verdict_on("a suspect step", *parameter.guard, [&, first_row, rows] {
       const at::Tensor& weight = parameter.tensor;
       std::vector<Comparison> own;
       own.reserve(all.size());
@@ -80,7 +100,7 @@ void confirm_step(const std::vector<Guarded>& parameters, std::vector<Comparison
       };
       conclude_step(parameter, own,
                     {[&] { return end_to_end({weight}).cpu(); }, index_of, !is_late, kFlatRow});
-    });
+    }));
     first_row += rows;
   }
   do_all(verdicts);
@@ -128,17 +148,7 @@ class DeviceBackend final : public Backend {
 
   std::vector<Coded> accept_and_encode(const std::vector<Holders>& lists,
                                        const std::optional<Formula>& formula) const override {
-    std::vector<EncodedGroup> groups(lists.size());
-    for (size_t i = 0; i < lists.size(); ++i) {
-      const bool has_formula = formula && i == 1;
-      if (!groups[i].coded.encoding) {
-        const auto made = encode_groups(
-            tensors_of(lists[i]), has_formula ? tensors_of(lists.back()) : TensorVector(),
-            has_formula ? formula : std::nullopt, /*needs_values=*/false);
-        groups[has_formula ? lists.size() - 1 : i] = made.back();
-        groups[i] = made.front();
-      }
-    }
+    const std::vector<EncodedGroup> groups = encode_lists(lists, formula);
     Holders all;
     std::vector<std::shared_ptr<const WordSums>> taken;
     for (size_t i = 0; i < lists.size(); ++i) {

@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 #include <c10/core/StreamGuard.h>
+#include <fmt/format.h>
 #include <torch/csrc/autograd/engine.h>
 
 #include <charconv>
@@ -185,11 +186,13 @@ void flush(const std::shared_ptr<Queue>& open, const Pending* latest, bool befor
   std::vector<std::function<void()>> verdicts;
   verdicts.reserve(suspects.size() + queue.checks.size());
   for (const Holder& holder : suspects) {
-    verdicts.emplace_back([&] { examine(holder, before_step); });
+    verdicts.push_back(
+        verdict_on("a suspect weight", *holder.guard, [&] { examine(holder, before_step); }));
   }
   for (const Pending& pending : queue.checks) {
     if (pending.has_tripped) {
-      verdicts.emplace_back([&] { confirm(pending, /*is_late=*/&pending != latest); });
+      verdicts.push_back(verdict_on("a suspect result", *pending.check.guard,
+                                    [&] { confirm(pending, /*is_late=*/&pending != latest); }));
     }
   }
   do_all(verdicts);
@@ -235,6 +238,14 @@ int64_t first_most_kept_bytes() {
 }
 
 }  // namespace
+
+std::function<void()> verdict_on(std::string_view what, Guard& guard, std::function<void()> reach) {
+  return [what, &guard, reach = std::move(reach)] {
+    if (const auto failure = attempt(reach)) {
+      guard.skip(fmt::format("{} ({})", what, *failure));
+    }
+  };
+}
 
 void enqueue(PendingCheck check) {
   const c10::Stream stream = current_stream(check.screens.front().tensors.front().device());

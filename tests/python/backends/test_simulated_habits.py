@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import threading
 import types
 
 import pytest
@@ -307,58 +306,6 @@ def test_the_audit_doubts_such_a_kernel_that_is_always_wrong(device, name, make,
     with spoiled(name, lambda result: result.mul_(1.1)), checknn.checking() as monitor:
         run()
     assert monitor.doubts[0].operator == f"aten::{name}"
-
-
-def test_a_verdict_outlives_its_thread(device):
-    model, input = mlp()[0].to(device), torch.randn(8, 64).to(device)
-    checknn.protect(model, audit=0)
-    model.register_forward_hook(lambda *_: sys.exit())  # So the call never waits for its verdicts.
-
-    def work():
-        with contextlib.suppress(SystemExit), checknn.inject(model[0], "forward", 0, add=1.0):
-            model(input)
-
-    thread = threading.Thread(target=work)
-    thread.start()
-    thread.join()
-    with caught("forward", layer="0"):
-        for _ in range(10_000):  # The system's thread ends a moment after Python's.
-            checknn.synchronize()
-            os.sched_yield()
-
-
-def test_a_verdict_outlives_a_backward_pass_that_fails(device):
-    model, input = mlp()[0].to(device), torch.randn(8, 64).to(device).requires_grad_()
-    checknn.protect(model, audit=0)
-    input.register_hook(lambda _: 1 / 0)
-    with pytest.raises(ZeroDivisionError), checknn.inject(model[2], "backward", 0, add=1.0):
-        model(input).sum().backward()
-    with caught("backward", layer="2"):
-        for _ in range(10_000):
-            checknn.synchronize()
-            os.sched_yield()
-
-
-def test_a_block_that_ends_in_an_exception_still_gives_its_verdicts(device):
-    x = torch.randn(8, 8).to(device)
-
-    def fail():
-        with checknn.checking(audit=0) as monitor, checknn.inject(monitor, "forward", 0, add=1.0):
-            x.exp()
-            raise KeyError("the loss is NaN")
-
-    with pytest.raises(KeyError) as raised:
-        fail()
-    assert "aten::exp" in raised.value.__notes__[0]
-
-
-def test_no_value_reaches_the_host_before_its_verdict(device):
-    x = torch.randn(8, 8).to(device)
-    with checknn.checking(audit=0) as monitor:
-        with checknn.inject(monitor, "forward", 0, add=1.0):
-            y = x.exp()
-        with caught("forward"):
-            y.cpu()
 
 
 def test_a_view_counts_for_all_the_memory_that_it_keeps(device):

@@ -1,6 +1,7 @@
 """With Triton's screens, a result on a device is guarded from its writer to its readers."""
 
 import contextlib
+import itertools
 import random
 
 import pytest
@@ -11,6 +12,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 import checknn
 from helpers import INTEGERS, assert_same_bits, assert_silent, caught, flip
 from rigs import DTYPES, Trainer, mlp, on_host
+from simulated import failing_download
 
 pytestmark = pytest.mark.usefixtures("launches")
 
@@ -218,3 +220,21 @@ def test_checksums_keep_no_result_alive(device):
     with checknn.checking(audit=0):
         storage = StorageWeakRef((x.tanh() * 2).untyped_storage())
     assert storage.expired()
+
+
+@pytest.mark.parametrize("policy", ["log", "repair"])
+def test_any_copy_to_the_host_may_fail(device, policy):
+    if device.type != "simulated":
+        pytest.skip("only the simulated device's copies can be made to fail")
+    x = torch.randn(24, 40).to(device)
+    for number in itertools.count(1):
+        with checknn.checking(on_mismatch=policy, audit=0) as monitor:
+            with checknn.inject(monitor, "at_rest", (5, 6), value=1e30):
+                result = x.tanh()
+            with failing_download(number) as failed, contextlib.suppress(checknn.ParityError):
+                result.neg()
+                checknn.synchronize()
+        assert monitor.stats.faults > 0 or (failed and monitor.stats.unchecked > 0)
+        if not failed:
+            break
+    assert number > 2

@@ -1,0 +1,105 @@
+"""A device's verdict is never lost, and a failure to reach one never stops the program."""
+
+import contextlib
+import itertools
+import threading
+
+import pytest
+import torch
+
+import checknn
+from helpers import caught, flip
+from rigs import Trainer, mlp
+from simulated import failing_download
+
+
+def test_a_verdict_outlives_its_thread(device):
+    model, input = mlp()[0].to(device), torch.randn(8, 64).to(device)
+    checknn.protect(model, audit=0)
+    model.register_forward_hook(lambda *_: sys.exit())  # So the call never waits for its verdicts.
+
+    def work():
+        with contextlib.suppress(SystemExit), checknn.inject(model[0], "forward", 0, add=1.0):
+            model(input)
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    thread.join()
+    with caught("forward", layer="0"):
+        for _ in range(10_000):  # The system's thread ends a moment after Python's.
+            checknn.synchronize()
+            os.sched_yield()
+
+
+def test_a_verdict_outlives_a_backward_pass_that_fails(device):
+    model, input = mlp()[0].to(device), torch.randn(8, 64).to(device).requires_grad_()
+    checknn.protect(model, audit=0)
+    input.register_hook(lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError), checknn.inject(model[2], "backward", 0, add=1.0):
+        model(input).sum().backward()
+    with caught("backward", layer="2"):
+        for _ in range(10_000):
+            checknn.synchronize()
+            os.sched_yield()
+
+
+def test_a_block_that_ends_in_an_exception_still_gives_its_verdicts(device):
+    x = torch.randn(8, 8).to(device)
+
+    def fail():
+        with checknn.checking(audit=0) as monitor, checknn.inject(monitor, "forward", 0, add=1.0):
+            x.exp()
+            raise KeyError("the loss is NaN")
+
+    with pytest.raises(KeyError) as raised:
+        fail()
+    assert "aten::exp" in raised.value.__notes__[0]
+
+
+def test_no_value_reaches_the_host_before_its_verdict(device):
+    x = torch.randn(8, 8).to(device)
+    with checknn.checking(audit=0) as monitor:
+        with checknn.inject(monitor, "forward", 0, add=1.0):
+            y = x.exp()
+        with caught("forward"):
+            y.cpu()
+
+
+def without_fault(trainer):
+    return contextlib.nullcontext()
+
+
+def wrong_product(trainer):
+    return checknn.inject(trainer.model[0], "forward", (3, 5), add=1.0)
+
+
+def wrong_update(trainer):
+    return checknn.inject(trainer.model[0], "update", (3, 5), add=1.0)
+
+
+def flipped_weight(trainer):
+    flip(trainer.model[0].weight, (3, 5), 2)
+    return contextlib.nullcontext()
+
+
+@pytest.mark.parametrize("upset", [without_fault, wrong_product, wrong_update, flipped_weight])
+@pytest.mark.parametrize("policy", ["log", "repair"])
+def test_any_copy_to_the_host_may_fail(device, upset, policy):
+    for number in itertools.count(1):
+        trainer = Trainer(device, *mlp(depth=1), torch.optim.SGD)
+        trainer.protect(on_mismatch=policy, audit=0).step()
+        with (
+            upset(trainer),
+            failing_download(number) as failed,
+            contextlib.suppress(checknn.ParityError),
+        ):
+            trainer.step()
+            checknn.synchronize()
+        stats = trainer.monitor.stats
+        if upset is without_fault:
+            assert (stats.faults, stats.unchecked > 0) == (0, bool(failed))
+        else:
+            assert stats.faults > 0 or (failed and stats.unchecked + stats.doubts > 0)
+        if not failed:
+            break
+    assert number > 1
