@@ -71,7 +71,8 @@ def main() -> None:
     fashion.train_epoch(clean, clean_optimizer, train)
     plain, plain_optimizer = fashion.classifier()
     checked, optimizer = fashion.classifier()
-    monitor = checknn.protect(checked, optimizer, on_mismatch="repair")
+    # The audit finds smaller flips, but takes its turns by the clock, so it would spoil rehearsals.
+    monitor = checknn.protect(checked, optimizer, on_mismatch="repair", audit=0)
 
     print(f"\nTraining under {args.faults:,} random bit flips in products and activations")
     rng = random.Random(0)
