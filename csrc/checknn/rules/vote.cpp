@@ -55,6 +55,16 @@ at::Tensor in_float64(const at::Tensor& tensor) {
   return tensor.to(tensor.is_complex() ? at::kComplexDouble : at::kDouble);
 }
 
+// For each value, whether it is one of those. The parts of a complex value race singly.
+at::Tensor is_among_values(const at::Tensor& values, const at::Tensor& those) {
+  const auto has_part = [&](at::Tensor (*part_of)(const at::Tensor&)) {
+    const at::Tensor own = part_of(values.to(at::kComplexDouble).resolve_conj());
+    const at::Tensor theirs = part_of(those.to(at::kComplexDouble).resolve_conj());
+    return at::isin(own, theirs) | (own.isnan() & theirs.isnan().any());
+  };
+  return has_part(at::real) & has_part(at::imag);
+}
+
 // Where a run differs from the usual values by more than a sound kernel's runs can.
 class Leeway {
  public:
@@ -105,11 +115,8 @@ class Leeway {
       beyond &= ~((distance(run) <= allowed_) | (run.isnan() & usual_.isnan()));
     }
     if (racing_.defined() && has_any(beyond)) {
-      const auto parts = [](const at::Tensor& tensor) {  // Those of a complex value race singly.
-        return at::view_as_real(tensor.to(at::kComplexDouble).resolve_conj()).nan_to_num();
-      };
       const auto was_written = [&](const at::Tensor& tensor) {
-        return at::isin(parts(tensor.index({beyond})), parts(racing_)).all(-1);
+        return is_among_values(tensor.index({beyond}), racing_);
       };
       beyond = beyond.masked_scatter(beyond, ~(was_written(run) & was_written(usual_)));
     }

@@ -95,6 +95,21 @@ def test_threads_that_race_for_repeated_indices_raise_no_alarm(two_threads):
     assert_silent(monitor)
 
 
+@pytest.mark.parametrize("value", [0.0, torch.nan, torch.inf])
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_race_excuses_only_values_that_were_given(two_threads, value, is_given):
+    def replace(result, *_operands):
+        result.numpy()[1] = value
+
+    source = torch.tensor([1.5, value if is_given else 2.5, 3.5])
+    with (
+        broken_kernel("index_copy", replace, calls=[0]),
+        checknn.checking(on_mismatch="log") as monitor,
+    ):
+        torch.ones(4).index_copy(0, torch.tensor([0, 1, 1]), source)
+    assert monitor.stats.faults == (not is_given)
+
+
 def test_no_race_excuses_a_value_in_the_wrong_place_if_no_index_repeats(two_threads):
     def misplace(result, *_operands):
         result.numpy()[7] = result.numpy()[8]
