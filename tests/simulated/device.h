@@ -24,6 +24,9 @@ int64_t take_peak_bytes();
 void log(const std::string& kind, const std::string& op, int64_t bytes = 0, int64_t flops = 0,
          c10::ScalarType dtype = c10::kByte, int64_t programs = 0);
 
+// Raises if a test has asked for this one to fail.
+void count_allocation();
+
 const at::Generator& default_generator();
 // The CPU generator that stands behind one of the device's.
 at::Generator inner_generator(const at::Generator& generator);

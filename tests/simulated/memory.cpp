@@ -54,6 +54,7 @@ c10::Storage host_view(const c10::Storage& storage) {
 }
 
 c10::DataPtr on_device(const c10::Storage& host) {
+  count_allocation();
   peak_bytes = std::max<int64_t>(peak_bytes, bytes_in_use += static_cast<int64_t>(host.nbytes()));
   const auto release = [](void* held) {
     const std::unique_ptr<c10::Storage> storage(static_cast<c10::Storage*>(held));

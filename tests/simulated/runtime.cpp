@@ -15,6 +15,7 @@ namespace {
 thread_local c10::StreamId current_stream = 0;
 std::atomic<bool> is_capturing = false;
 std::atomic<int64_t> downloads_to_failure = 0;
+std::atomic<int64_t> allocations_to_failure = 0;
 std::mutex log_mutex;
 std::vector<std::string> log_lines;
 
@@ -116,6 +117,10 @@ void log(const std::string& kind, const std::string& op, int64_t bytes, int64_t 
                                current_stream, ' ', programs));
 }
 
+void count_allocation() {
+  TORCH_CHECK(--allocations_to_failure != 0, "the device is out of memory");
+}
+
 const at::Generator& default_generator() {
   static const auto& generator = *new at::Generator(Hooks().getNewGenerator(0));
   return generator;
@@ -142,8 +147,9 @@ TORCH_LIBRARY(simulated, library) {
   library.def("take_peak_bytes", take_peak_bytes);
   library.def("set_capturing", [](bool captures) { is_capturing = captures; });
   // Counts from one. Gives what was left of the last count, which is positive if none has failed.
-  library.def("fail_download",
-              [](int64_t number) { return downloads_to_failure.exchange(number); });
+  library.def("fail", [](const std::string& kind, int64_t number) {
+    return (kind == "download" ? downloads_to_failure : allocations_to_failure).exchange(number);
+  });
   library.def("seed",
               [](int64_t seed) { inner_generator(default_generator()).set_current_seed(seed); });
 }

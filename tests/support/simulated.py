@@ -1,11 +1,13 @@
 """Loads the simulated device, from tests/simulated, and reads its log."""
 
 import contextlib
+import ctypes
 import dataclasses
 import functools
 import types
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import torch
 
@@ -82,12 +84,20 @@ def capture() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def failing_download(number: int) -> Iterator[list[int]]:
-    """That copy to the host raises, counting from one. Afterwards the list is empty unless it did."""
+def failing(kind: Literal["download", "allocation"], number: int) -> Iterator[list[int]]:
+    """That one raises, counting from one. Afterwards the list is empty unless it did."""
     failed: list[int] = []
-    torch.ops.simulated.fail_download(number)
+    torch.ops.simulated.fail(kind, number)
     try:
         yield failed
     finally:
-        if torch.ops.simulated.fail_download(0) <= 0:
+        if torch.ops.simulated.fail(kind, 0) <= 0:
             failed.append(number)
+
+
+def flip_unseen(tensor: torch.Tensor, index: tuple[int, ...], bit: int) -> None:
+    """In a float32 tensor, through no operator and without asking to write through its address."""
+    probe = tensor.new_empty(1)
+    tag = probe.const_data_ptr() ^ torch.ops.simulated.on_host(probe).const_data_ptr()
+    offset = sum(i * stride for i, stride in zip(index, tensor.stride(), strict=True))
+    ctypes.c_uint32.from_address((tensor.const_data_ptr() ^ tag) + 4 * offset).value ^= 1 << bit

@@ -1,7 +1,6 @@
 #include "checknn/backends/at_rest.h"
 
 #include <ATen/ATen.h>
-#include <ATen/MemoryOverlap.h>
 #include <fmt/format.h>
 
 #include <bit>
@@ -95,8 +94,7 @@ at::Tensor share_of_slice(const Access::Overwritten& write) {
   if (was_private && !result->was_only_read && !result->is_reported &&
       !result->has_integer_writes && result->span.holds(span_of(slice)) &&
       slice.numel() < whole.numel() && slice.numel() > 0 &&
-      slice.element_size() == whole.element_size() &&
-      at::has_internal_overlap(slice) != at::MemOverlap::Yes) {
+      slice.element_size() == whole.element_size() && !may_overlap_itself(slice)) {
     with_screens({whole, slice}, [&, &part = slice](const Screens& screens) {
       sums = screens.value_sums_of_slice(part, part.storage_offset() - whole.storage_offset());
     });
@@ -106,7 +104,11 @@ at::Tensor share_of_slice(const Access::Overwritten& write) {
 
 // The host is the second witness: it must find the writer's sums in what would be left.
 bool restore(const at::Tensor& whole, const ChangedValue& changed, const ValueSums& written) {
-  const at::Tensor copy = stretch_of(whole).to(at::kCPU, /*non_blocking=*/false, /*copy=*/true);
+  at::Tensor copy;
+  if (attempt(
+          [&] { copy = stretch_of(whole).to(at::kCPU, /*non_blocking=*/false, /*copy=*/true); })) {
+    return false;
+  }
   const at::Tensor element = copy.narrow(0, changed.position, 1);
   std::memcpy(element.mutable_data_ptr(), &changed.was, element.element_size());
   if (ValueSums::of(copy) != written) {

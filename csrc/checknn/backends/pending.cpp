@@ -13,6 +13,7 @@
 #include "checknn/backends/batched_screen.h"
 #include "checknn/backends/flat_buffer.h"
 #include "checknn/backends/stored.h"
+#include "checknn/tensors/exposure.h"
 #include "checknn/tensors/forks.h"
 
 namespace checknn::detail {
@@ -131,13 +132,16 @@ void read_status(Queue& queue, c10::Stream stream, std::vector<Holder>& suspects
   }
 }
 
+void count_as_unchecked(Guard& guard, const std::string& reason) {
+  guard.skip("some work on a device (" + reason + ")");
+}
+
 void count_as_unchecked(const Queue& queue, c10::Stream stream, const std::string& reason) {
-  const std::string what = "some work on a device (" + reason + ")";
   for (const Pending& pending : queue.checks) {
-    pending.stream == stream ? pending.check.guard->skip(what) : void();
+    pending.stream == stream ? count_as_unchecked(*pending.check.guard, reason) : void();
   }
   for (const auto& [holder, its_stream] : queue.stored) {
-    its_stream == stream ? holder.guard->skip(what) : void();
+    its_stream == stream ? count_as_unchecked(*holder.guard, reason) : void();
   }
 }
 
@@ -221,6 +225,24 @@ std::shared_ptr<Queue> own_queue(Queues& all) {
     }
   }
   return queue;
+}
+
+// From every queue that keeps any of this memory.
+void drop_checks_of(const at::Tensor& target, const std::string& reason) {
+  std::list<Pending> dropped;
+  auto& all = process_wide<Queues>();
+  std::unique_lock lock(all.mutex);
+  for (const auto& [number, queue] : all.by_owner) {
+    if (queue->by_storage.contains(storage_of(target))) {
+      dropped.splice(dropped.end(), queue->checks);
+      queue->by_storage.clear();
+      queue->bytes = 0;
+    }
+  }
+  lock.unlock();
+  for (const Pending& pending : dropped) {
+    count_as_unchecked(*pending.check.guard, reason);
+  }
 }
 
 int64_t first_most_kept_bytes() {
@@ -311,10 +333,17 @@ void Backend::before_write(const at::Tensor& target) {
     return;
   }
   const Unobserved unobserved;
-  auto& all = process_wide<Queues>();
-  const std::scoped_lock lock(all.mutex);
-  for (const auto& [number, queue] : all.by_owner) {
-    queue->copy_before_write(target);
+  const auto watching = keep_watching(target);
+  const auto failure = attempt([&] {
+    auto& all = process_wide<Queues>();
+    const std::scoped_lock lock(all.mutex);
+    for (const auto& [number, queue] : all.by_owner) {
+      queue->copy_before_write(target);
+    }
+  });
+  if (failure) {  // There is no room for a copy, so the verdicts are due now.
+    synchronize();
+    drop_checks_of(target, *failure);
   }
 }
 

@@ -22,6 +22,16 @@ int64_t version_of(const at::Tensor& tensor) {
   return counter_of(tensor).enabled() ? counter_of(tensor).current_version() : 0;
 }
 
+// Steps in bytes, and sizes.
+auto axes_by_step(const at::Tensor& tensor) {
+  c10::SmallVector<std::pair<int64_t, int64_t>, 6> axes;
+  for (int64_t axis = 0; axis < tensor.dim(); ++axis) {
+    axes.emplace_back(tensor.stride(axis) * tensor.element_size(), tensor.size(axis));
+  }
+  std::ranges::sort(axes);
+  return axes;
+}
+
 }  // namespace
 
 bool is_readable(const at::Tensor& tensor) {
@@ -55,18 +65,24 @@ bool is_same_memory(const at::Tensor& a, const at::Tensor& b) {
   return a.is_alias_of(b) && span_of(a) == span_of(b) && a.element_size() == b.element_size();
 }
 
+bool may_overlap_itself(const at::Tensor& tensor) {
+  int64_t extent = tensor.element_size();
+  for (const auto& [step, size] : axes_by_step(tensor)) {
+    if (size > 1 && step < extent) {
+      return true;
+    }
+    extent += step * (size - 1);
+  }
+  return false;
+}
+
 c10::SmallVector<Span, 1> spans_of(const at::Tensor& tensor, int64_t gap) {
   const Span all = span_of(tensor);
   if (all.end - all.begin <= gap || tensor.is_non_overlapping_and_dense()) {
     return {all};
   }
-  c10::SmallVector<std::pair<int64_t, int64_t>, 6> axes;  // Steps in bytes, and sizes.
-  for (int64_t axis = 0; axis < tensor.dim(); ++axis) {
-    axes.emplace_back(tensor.stride(axis) * tensor.element_size(), tensor.size(axis));
-  }
-  std::ranges::sort(axes);
   c10::SmallVector<Span, 1> spans{{all.begin, all.begin + tensor.element_size()}};
-  for (const auto& [step, size] : axes) {
+  for (const auto& [step, size] : axes_by_step(tensor)) {
     const size_t count = spans.size();
     if (count == 1 && step <= spans[0].end - spans[0].begin + gap) {
       spans[0].end += step * (size - 1);

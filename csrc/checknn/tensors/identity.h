@@ -29,6 +29,8 @@ struct Span {
 Span span_of(const at::Tensor& tensor);
 // Whether both span the same bytes, with elements of the same size.
 bool is_same_memory(const at::Tensor& a, const at::Tensor& b);
+// False if its strides show that no two elements share memory. ATen cannot tell that of a slice.
+bool may_overlap_itself(const at::Tensor& tensor);
 // The stretches that hold its elements, where those lie more than `gap` bytes apart.
 c10::SmallVector<Span, 1> spans_of(const at::Tensor& tensor, int64_t gap);
 

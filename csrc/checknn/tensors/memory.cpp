@@ -11,6 +11,7 @@
 #include "checknn/kernels/expression.h"
 #include "checknn/kernels/pieces.h"
 #include "checknn/kernels/simd.h"
+#include "checknn/monitor/errors.h"
 #include "checknn/tensors/exposure.h"
 
 namespace checknn::detail {
@@ -124,9 +125,12 @@ void Memory::apply(const std::vector<Checksums::Flip>& flips) const {
 bool Memory::restore(const Burst& burst, const Checksums& checksums,
                      const std::vector<int64_t>& pages) const {
   apply(burst.flips);
-  const Memory now(tensor_);
-  const bool is_restored = std::ranges::all_of(pages, [&](int64_t page) {
-    return checksums.compare(now.bytes(), page, page + 1).damaged.empty();
+  bool is_restored = false;
+  std::ignore = attempt([&] {  // A device's memory is copied to the host again, which may fail.
+    const Memory now(tensor_);
+    is_restored = std::ranges::all_of(pages, [&](int64_t page) {
+      return checksums.compare(now.bytes(), page, page + 1).damaged.empty();
+    });
   });
   if (!is_restored) {
     apply(burst.flips);

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import os
+import sys
 import threading
 
 import pytest
@@ -10,7 +12,7 @@ import torch
 import checknn
 from helpers import caught, flip
 from rigs import Trainer, mlp
-from simulated import failing_download
+from simulated import failing
 
 
 def test_a_verdict_outlives_its_thread(device):
@@ -83,14 +85,14 @@ def flipped_weight(trainer):
 
 
 @pytest.mark.parametrize("upset", [without_fault, wrong_product, wrong_update, flipped_weight])
-@pytest.mark.parametrize("policy", ["log", "repair"])
+@pytest.mark.parametrize("policy", ["raise", "log", "repair"])
 def test_any_copy_to_the_host_may_fail(device, upset, policy):
     for number in itertools.count(1):
         trainer = Trainer(device, *mlp(depth=1), torch.optim.SGD)
         trainer.protect(on_mismatch=policy, audit=0).step()
         with (
             upset(trainer),
-            failing_download(number) as failed,
+            failing("download", number) as failed,
             contextlib.suppress(checknn.ParityError),
         ):
             trainer.step()
@@ -103,3 +105,55 @@ def test_any_copy_to_the_host_may_fail(device, upset, policy):
         if not failed:
             break
     assert number > 1
+
+
+def errors_from_allocations(prepare):
+    """Fails each allocation of a step in turn, and gives the errors that reach the program."""
+    errors = []
+    for number in itertools.count(1):
+        trainer = prepare()
+        with failing("allocation", number) as failed:
+            try:
+                trainer.step()
+                checknn.synchronize()
+            except RuntimeError as error:
+                errors.append(str(error).splitlines()[0])
+        checknn.synchronize()
+        if not failed:
+            break
+    return errors
+
+
+@pytest.mark.parametrize("policy", ["raise", "repair"])
+def test_only_the_programs_own_allocations_can_stop_it(device, policy):
+    def prepare(protects):
+        model = torch.nn.Sequential(torch.nn.Linear(8, 8), torch.nn.ReLU(inplace=True))
+        trainer = Trainer(device, model, torch.randn(4, 8))
+        if protects:
+            trainer.protect(on_mismatch=policy, audit=0, strict=True)
+        trainer.step()
+        checknn.synchronize()
+        return trainer
+
+    plain = errors_from_allocations(lambda: prepare(protects=False))
+    assert errors_from_allocations(lambda: prepare(protects=True)) == plain != []
+
+
+def test_a_write_that_cannot_be_copied_first_ends_the_checks_of_other_threads(device):
+    x, made, done = torch.randn(8, 8).to(device), [], threading.Barrier(2)
+    monitor = checknn.Monitor()
+
+    def work():
+        with checknn.checking(monitor=monitor, audit=0):
+            made.append(x @ x)
+            done.wait()
+            done.wait()
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    done.wait()
+    with failing("allocation", 1) as failed:
+        made[0].zero_()
+    done.wait()
+    thread.join()
+    assert (failed, monitor.stats.faults, monitor.stats.unchecked) == ([1], 0, 1)

@@ -12,7 +12,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 import checknn
 from helpers import INTEGERS, assert_same_bits, assert_silent, caught, flip
 from rigs import DTYPES, Trainer, mlp, on_host
-from simulated import failing_download
+from simulated import failing, flip_unseen
 
 pytestmark = pytest.mark.usefixtures("launches")
 
@@ -222,16 +222,46 @@ def test_checksums_keep_no_result_alive(device):
     assert storage.expired()
 
 
-@pytest.mark.parametrize("policy", ["log", "repair"])
-def test_any_copy_to_the_host_may_fail(device, policy):
+@pytest.fixture
+def _simulated(device):
     if device.type != "simulated":
-        pytest.skip("only the simulated device's copies can be made to fail")
+        pytest.skip("only the simulated device's memory can be reached and its copies made to fail")
+
+
+@pytest.mark.usefixtures("_simulated")
+@pytest.mark.parametrize("write", [lambda t: t.add_(1), lambda t: t[0].zero_()])
+@pytest.mark.parametrize("flips_first", [False, True])
+def test_a_write_keeps_the_guard_while_the_writers_verdict_is_pending(device, write, flips_first):
+    def upset(tensor):
+        flip_unseen(tensor, (20, 5), 22)
+
+    x = torch.rand(24, 40).to(device)
+    with checknn.checking(on_mismatch="log", audit=0) as monitor:
+        result = x.tanh()
+        for act in (upset, write) if flips_first else (write, upset):
+            act(result)
+        result * 1
+    assert [(r.cause, r.locations) for r in monitor.reports] == [("memory", [(20, 5)])]
+
+
+def test_a_write_through_windows_that_overlap_is_no_fault(device):
+    x = torch.arange(1000.0).to(device)
+    with checknn.checking(audit=0, strict=True) as monitor:
+        result = x * 1
+        result[:64].unfold(0, 8, 4).fill_(3)
+        result * 1
+    assert_silent(monitor)
+
+
+@pytest.mark.usefixtures("_simulated")
+@pytest.mark.parametrize("policy", ["raise", "log", "repair"])
+def test_any_copy_to_the_host_may_fail(device, policy):
     x = torch.randn(24, 40).to(device)
     for number in itertools.count(1):
         with checknn.checking(on_mismatch=policy, audit=0) as monitor:
             with checknn.inject(monitor, "at_rest", (5, 6), value=1e30):
                 result = x.tanh()
-            with failing_download(number) as failed, contextlib.suppress(checknn.ParityError):
+            with failing("download", number) as failed, contextlib.suppress(checknn.ParityError):
                 result.neg()
                 checknn.synchronize()
         assert monitor.stats.faults > 0 or (failed and monitor.stats.unchecked > 0)
