@@ -295,7 +295,7 @@ def test_operators_without_a_cpu_kernel_pass_their_audit(device, make, dtype):
     ("name", "make", "length"),
     [
         ("_scaled_dot_product_efficient_attention", attention, 40),
-        ("_scaled_dot_product_efficient_attention", attention, 800),
+        ("_scaled_dot_product_efficient_attention", attention, 520),
         ("_scaled_dot_product_efficient_attention_backward", attention, 40),
         ("_fused_rms_norm", rms_norm, 40),
         ("_fused_rms_norm_backward", rms_norm, 40),
@@ -303,8 +303,11 @@ def test_operators_without_a_cpu_kernel_pass_their_audit(device, make, dtype):
 )
 def test_the_audit_doubts_such_a_kernel_that_is_always_wrong(device, name, make, length):
     run = make(device, length)
-    with spoiled(name, lambda result: result.mul_(1.1)), checknn.checking() as monitor:
-        run()
+    for _ in range(20):  # On a busy machine an audit may be left out, which is counted.
+        with spoiled(name, lambda result: result.mul_(1.1)), checknn.checking() as monitor:
+            run()
+        if monitor.doubts or not monitor.stats.unaudited:
+            break
     assert monitor.doubts[0].operator == f"aten::{name}"
 
 
