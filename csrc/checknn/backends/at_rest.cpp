@@ -104,11 +104,7 @@ at::Tensor share_of_slice(const Access::Overwritten& write) {
 
 // The host is the second witness: it must find the writer's sums in what would be left.
 bool restore(const at::Tensor& whole, const ChangedValue& changed, const ValueSums& written) {
-  at::Tensor copy;
-  if (attempt(
-          [&] { copy = stretch_of(whole).to(at::kCPU, /*non_blocking=*/false, /*copy=*/true); })) {
-    return false;
-  }
+  const at::Tensor copy = stretch_of(whole).to(at::kCPU, /*non_blocking=*/false, /*copy=*/true);
   const at::Tensor element = copy.narrow(0, changed.position, 1);
   std::memcpy(element.mutable_data_ptr(), &changed.was, element.element_size());
   if (ValueSums::of(copy) != written) {
@@ -222,8 +218,9 @@ void Backend::verify_on_devices(const std::vector<ResultRead>& results) {
   for (const ResultRead& each : results) {
     add_read(reads, each);
   }
-  if (const auto failure = attempt([&] { verify_reads(reads, {}, /*are_unread=*/true); })) {
-    reads.front().guard->skip(fmt::format("a result in memory ({})", *failure));
+  if (!reads.empty()) {
+    reads.front().guard->run_or_skip("a result in memory",
+                                     [&] { verify_reads(reads, {}, /*are_unread=*/true); });
   }
 }
 

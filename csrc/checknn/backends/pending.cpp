@@ -262,11 +262,7 @@ int64_t first_most_kept_bytes() {
 }  // namespace
 
 std::function<void()> verdict_on(std::string_view what, Guard& guard, std::function<void()> reach) {
-  return [what, &guard, reach = std::move(reach)] {
-    if (const auto failure = attempt(reach)) {
-      guard.skip(fmt::format("{} ({})", what, *failure));
-    }
-  };
+  return [what, &guard, reach = std::move(reach)] { guard.run_or_skip(what, reach); };
 }
 
 void enqueue(PendingCheck check) {

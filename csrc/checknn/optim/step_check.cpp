@@ -279,7 +279,7 @@ StepPlan StepCheck::before(std::vector<Step> steps) {
   Backend::synchronize(/*before_step=*/true);
   auto groups = is_skipped_ ? std::vector<Group>() : group(steps);
   for (Group& each : groups) {
-    each.failure = attempt([&] { predict(each); });
+    each.is_predicted = each.guard().run_or_skip("a step", [&] { predict(each); });
   }
   steps_ = std::move(steps);
   groups_ = std::move(groups);
@@ -325,9 +325,7 @@ std::function<void()> StepCheck::observe(const Group& group) {
   }
   comparisons.back().expected = comparisons.back().expected.without_values();
   return [backend = group.backend, parameters, comparisons] {
-    if (const auto failure = attempt([&] { backend->compare(parameters, comparisons); })) {
-      parameters[0].guard->skip(fmt::format("a step ({})", *failure));
-    }
+    parameters[0].guard->run_or_skip("a step", [&] { backend->compare(parameters, comparisons); });
   };
 }
 
@@ -359,11 +357,9 @@ void StepCheck::after(const std::vector<Buffers>& buffers, bool operators_were_c
     }
   }
   for (const Group& group : groups_ | std::views::reverse) {  // The last is still in the cache.
-    const auto failure = group.failure
-                             ? group.failure
-                             : attempt([&] { verdicts.insert(verdicts.begin(), observe(group)); });
-    if (failure) {  // Its tensors get new checksums at their next use.
-      group.steps[0]->owners.front().guard->skip(fmt::format("a step ({})", *failure));
+    if (group.is_predicted) {  // Otherwise its tensors get new checksums at their next use.
+      group.guard().run_or_skip("a step",
+                                [&] { verdicts.insert(verdicts.begin(), observe(group)); });
     }
   }
   accept_on_each_backend(std::move(to_accept));

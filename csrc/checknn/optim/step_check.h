@@ -46,7 +46,9 @@ class StepCheck {
     Before before = {};
     std::vector<PredictedParities> buffers = {};  // What each must become.
     Identity gradient = {};
-    std::optional<std::string> failure = {};  // Why it could not be predicted.
+    bool is_predicted = false;
+
+    Guard& guard() const { return *steps[0]->owners.front().guard; }
   };
 
   static std::vector<Group> group(std::vector<Step>& steps);

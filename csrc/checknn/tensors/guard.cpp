@@ -7,6 +7,7 @@
 #include <random>
 #include <unordered_map>
 
+#include "checknn/monitor/errors.h"
 #include "checknn/tensors/exposure.h"
 #include "checknn/tensors/forks.h"
 
@@ -224,6 +225,14 @@ void Guard::doubt_change(Report& report, std::string_view kind) {
 void Guard::skip(std::string_view what) {
   ++counters().unchecked;
   warn_once(fmt::format("cannot check {}. It runs as in PyTorch and counts as unchecked.", what));
+}
+
+bool Guard::run_or_skip(std::string_view what, c10::function_ref<void()> check) {
+  const auto failure = attempt(check);
+  if (failure) {
+    skip(fmt::format("{} ({})", what, *failure));
+  }
+  return !failure;
 }
 
 void Guard::warn_once(std::string_view message) {

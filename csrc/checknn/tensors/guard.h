@@ -103,6 +103,8 @@ class Guard : public std::enable_shared_from_this<Guard> {
 
   // Counts something as unchecked, and logs why the first time.
   void skip(std::string_view what);
+  // Runs a check. If that fails, for want of memory say, skips it and returns false.
+  bool run_or_skip(std::string_view what, c10::function_ref<void()> check);
 
   // The memory that is kept for checking: to measure it, and to corrupt it in tests.
   std::vector<std::span<std::byte>> memory();

@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
+#include "checknn/monitor/errors.h"
 #include "checknn/tensors/guard.h"
 
 namespace checknn::detail {
@@ -109,7 +110,8 @@ bool resolve_change(const ResultChange& change, const ResultChecksums& result, c
     return false;
   }
   if (guard.repairs()) {
-    report.repaired = change.restore();
+    // A fault is reported even if the repair fails, as a copy from a device may.
+    std::ignore = attempt([&] { report.repaired = change.restore(); });
     report.message += report.repaired ? " It has been restored exactly." : "";
   } else if (change.burst) {
     report.message += " Use on_mismatch=\"repair\" to restore it.";
