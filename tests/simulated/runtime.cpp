@@ -118,7 +118,7 @@ void log(const std::string& kind, const std::string& op, int64_t bytes, int64_t 
 }
 
 void count_allocation() {
-  TORCH_CHECK(--allocations_to_failure != 0, "the device is out of memory");
+  TORCH_CHECK_WITH(OutOfMemoryError, --allocations_to_failure != 0, "the device is out of memory");
 }
 
 const at::Generator& default_generator() {

@@ -87,7 +87,7 @@ void confirm_step(const std::vector<Guarded>& parameters, std::vector<Comparison
   std::vector<std::function<void()>> verdicts;
   for (int64_t first_row = 0; const Guarded& parameter : parameters) {
     const int64_t rows = divide_up(parameter.tensor.numel(), kFlatWidth);
-    verdicts.push_back(verdict_on("a suspect step", *parameter.guard, [&, first_row, rows] {
+    const auto judge = [&, first_row, rows] {
       const at::Tensor& weight = parameter.tensor;
       std::vector<Comparison> own;
       own.reserve(all.size());
@@ -100,7 +100,9 @@ void confirm_step(const std::vector<Guarded>& parameters, std::vector<Comparison
       };
       conclude_step(parameter, own,
                     {[&] { return end_to_end({weight}).cpu(); }, index_of, !is_late, kFlatRow});
-    }));
+    };
+    verdicts.emplace_back(
+        [&parameter, judge] { parameter.guard->run_or_skip("a suspect step", judge); });
     first_row += rows;
   }
   do_all(verdicts);

@@ -108,15 +108,16 @@ bool judge_on_host(Call& call, bool is_late, const Part& part = std::identity())
             arguments, call.caller, call.outside());
   copy.resume(record);
   copy.origin.is_late = is_late;
+  copy.origin.write_back = [&] {
+    for (size_t i = 0; i < record.results.size(); ++i) {
+      if (record.results[i].defined()) {
+        const at::Tensor result = part(call.results()[i]);
+        copy_bits(result, copy_on(result.device(), record.results[i]));
+      }
+    }
+  };
   Rule* const rule = call.op.runs_on_cpu() ? call.op.checks.rule : rules::device_only;
   check(copy, record.is_dense ? rule : rerun);
-  for (size_t i = 0; i < record.results.size(); ++i) {
-    if (copy.origin.has_fault && call.guard().repairs() && !is_late &&
-        record.results[i].defined()) {
-      const at::Tensor result = part(call.results()[i]);
-      copy_bits(result, copy_on(result.device(), record.results[i]));
-    }
-  }
   return copy.origin.has_fault;
 }
 
@@ -177,6 +178,7 @@ PendingCheck pending_check_of(Call& call, DeviceScreens screens) {
     again.resume(filled);
     again.origin.is_late = is_late;
     if (const auto failure = attempt([&] { settle_trip(again, is_late, method); })) {
+      note_unchecked_reads(kept);
       const auto* first = std::ranges::find_if(again.results(), &at::Tensor::defined);
       report_unconfirmed(again.result(first - again.results().begin()), *failure);
     }

@@ -27,6 +27,16 @@ struct Pending {
   std::list<BatchedScreen> screens;
   c10::Stream stream;
   bool has_tripped = false;
+
+  std::vector<at::Tensor*> tensors() {
+    std::vector<at::Tensor*> all;
+    const auto address = [](at::Tensor& tensor) { return &tensor; };
+    std::ranges::transform(check.kept, std::back_inserter(all), address);
+    for (BatchedScreen& screen : screens) {
+      std::ranges::transform(screen.tensors(), std::back_inserter(all), address);
+    }
+    return all;
+  }
 };
 
 // All of it is guarded by the mutex of Queues.
@@ -49,7 +59,19 @@ struct Queue {
     sharers.push_back(&tensor);
   }
 
+  void keep(Pending& pending) {
+    bytes += kBytesPerCheck;
+    for (const BatchedScreen& screen : pending.screens) {
+      bytes += screen.bytes();
+    }
+    for (at::Tensor* tensor : pending.tensors()) {
+      keep(*tensor);
+    }
+  }
+
   void copy_before_write(const at::Tensor& target);
+  // Takes out the checks that keep any of this storage.
+  std::list<Pending> take_checks_of(const at::Tensor& target);
 };
 
 struct Queues {
@@ -85,6 +107,19 @@ void Queue::copy_before_write(const at::Tensor& target) {
   }
   bytes += copy.numel();
   sharers.erase(doomed.begin(), doomed.end());
+}
+
+std::list<Pending> Queue::take_checks_of(const at::Tensor& target) {
+  const auto is_its = [&](const at::Tensor* kept) { return kept->is_alias_of(target); };
+  std::list<Pending> taken;
+  by_storage.clear();
+  bytes = 0;
+  for (auto next = checks.begin(); next != checks.end();) {
+    const auto each = next++;
+    std::ranges::any_of(each->tensors(), is_its) ? taken.splice(taken.end(), checks, each)
+                                                 : keep(*each);
+  }
+  return taken;
 }
 
 // Marks the checks that have tripped on one stream, and adds the stored tensors that have.
@@ -132,16 +167,18 @@ void read_status(Queue& queue, c10::Stream stream, std::vector<Holder>& suspects
   }
 }
 
-void count_as_unchecked(Guard& guard, const std::string& reason) {
+void count_as_unchecked(Guard& guard, const TensorVector& read, const std::string& reason) {
+  note_unchecked_reads(read);
   guard.skip("some work on a device (" + reason + ")");
 }
 
 void count_as_unchecked(const Queue& queue, c10::Stream stream, const std::string& reason) {
   for (const Pending& pending : queue.checks) {
-    pending.stream == stream ? count_as_unchecked(*pending.check.guard, reason) : void();
+    pending.stream == stream ? count_as_unchecked(*pending.check.guard, pending.check.kept, reason)
+                             : void();
   }
   for (const auto& [holder, its_stream] : queue.stored) {
-    its_stream == stream ? count_as_unchecked(*holder.guard, reason) : void();
+    its_stream == stream ? count_as_unchecked(*holder.guard, {holder.whole}, reason) : void();
   }
 }
 
@@ -190,13 +227,18 @@ void flush(const std::shared_ptr<Queue>& open, const Pending* latest, bool befor
   std::vector<std::function<void()>> verdicts;
   verdicts.reserve(suspects.size() + queue.checks.size());
   for (const Holder& holder : suspects) {
-    verdicts.push_back(
-        verdict_on("a suspect weight", *holder.guard, [&] { examine(holder, before_step); }));
+    verdicts.emplace_back([&] {
+      if (!holder.guard->run_or_skip("a suspect weight", [&] { examine(holder, before_step); })) {
+        note_unchecked_reads({holder.whole});
+      }
+    });
   }
   for (const Pending& pending : queue.checks) {
     if (pending.has_tripped) {
-      verdicts.push_back(verdict_on("a suspect result", *pending.check.guard,
-                                    [&] { confirm(pending, /*is_late=*/&pending != latest); }));
+      verdicts.emplace_back([&] {
+        pending.check.guard->run_or_skip("a suspect result",
+                                         [&] { confirm(pending, /*is_late=*/&pending != latest); });
+      });
     }
   }
   do_all(verdicts);
@@ -227,21 +269,18 @@ std::shared_ptr<Queue> own_queue(Queues& all) {
   return queue;
 }
 
-// From every queue that keeps any of this memory.
 void drop_checks_of(const at::Tensor& target, const std::string& reason) {
   std::list<Pending> dropped;
   auto& all = process_wide<Queues>();
   std::unique_lock lock(all.mutex);
   for (const auto& [number, queue] : all.by_owner) {
     if (queue->by_storage.contains(storage_of(target))) {
-      dropped.splice(dropped.end(), queue->checks);
-      queue->by_storage.clear();
-      queue->bytes = 0;
+      dropped.splice(dropped.end(), queue->take_checks_of(target));
     }
   }
   lock.unlock();
   for (const Pending& pending : dropped) {
-    count_as_unchecked(*pending.check.guard, reason);
+    count_as_unchecked(*pending.check.guard, pending.check.kept, reason);
   }
 }
 
@@ -261,8 +300,12 @@ int64_t first_most_kept_bytes() {
 
 }  // namespace
 
-std::function<void()> verdict_on(std::string_view what, Guard& guard, std::function<void()> reach) {
-  return [what, &guard, reach = std::move(reach)] { guard.run_or_skip(what, reach); };
+void note_unchecked_reads(const TensorVector& tensors) {
+  for (const at::Tensor& tensor : tensors) {
+    for (const Holder& holder : holders_of(tensor)) {
+      holder.stored->history.note_read(/*is_checked=*/false, /*makes_gradients=*/false);
+    }
+  }
 }
 
 void enqueue(PendingCheck check) {
@@ -278,16 +321,7 @@ void enqueue(PendingCheck check) {
   std::unique_lock lock(all.mutex);
   const auto queue = own_queue(all);
   Pending& pending = queue->checks.emplace_back(std::move(check), std::move(screens), stream);
-  queue->bytes += kBytesPerCheck;
-  for (at::Tensor& tensor : pending.check.kept) {
-    queue->keep(tensor);
-  }
-  for (BatchedScreen& screen : pending.screens) {
-    queue->bytes += screen.bytes();
-    for (at::Tensor& tensor : screen.tensors()) {
-      queue->keep(tensor);
-    }
-  }
+  queue->keep(pending);
   const bool is_full = queue->bytes > most_kept_bytes();
   lock.unlock();
   if (repairs || is_full) {

@@ -28,8 +28,7 @@ void enqueue(const Holder& holder);
 // The most memory that a queue keeps alive. CHECKNN_KEPT_MIB sets it at first.
 std::atomic<int64_t>& most_kept_bytes();
 
-// For `do_all`. If it cannot be reached, as when the host has no room for copies, it counts as
-// unchecked.
-std::function<void()> verdict_on(std::string_view what, Guard& guard, std::function<void()> reach);
+// For a check that reached no verdict: restoring a weight that it read will not undo that read.
+void note_unchecked_reads(const TensorVector& tensors);
 
 }  // namespace checknn::detail

@@ -3,6 +3,8 @@
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
+#include "checknn/monitor/errors.h"
+
 namespace checknn::detail {
 namespace {
 
@@ -29,11 +31,10 @@ Cause diagnose(const Guarded& parameter) {
   return sound ? Cause::transient : Cause::persistent;
 }
 
-Report report_rows(const std::string& name, Cause cause, const Screening& mismatch,
-                   std::string_view unit) {
+Report report_rows(const std::string& name, const Screening& mismatch, std::string_view unit) {
   const size_t count = mismatch.suspects.size();
   return report_of(
-      name, cause,
+      name, Cause::unconfirmed,
       fmt::format("the optimizer's step left {} {}{} of {} wrong, beginning with {} {}. The "
                   "old values are gone: reload a checkpoint.",
                   count, unit, count == 1 ? "" : "s", printable(name), unit,
@@ -41,16 +42,16 @@ Report report_rows(const std::string& name, Cause cause, const Screening& mismat
       mismatch);
 }
 
-Report report_weight(const Guarded& parameter, const Reading& reading,
-                     const PredictedParities& expected, const Encoding& observed,
-                     const Screening& mismatch) {
+// If just one element of the weight is wrong, names it in the report, and may put it right.
+void locate_and_repair(Report& report, const Guarded& parameter, const Reading& reading,
+                       const PredictedParities& expected, const Encoding& observed,
+                       const Screening& mismatch) {
   const at::Tensor& weight = parameter.tensor;
-  Report report = report_rows(parameter.name, diagnose(parameter), mismatch, reading.unit);
   const int64_t row = mismatch.suspects.front();
   const auto located =
       mismatch.suspects.size() == 1 ? expected.locate(reading.rows(), row, observed) : std::nullopt;
   if (!located || row * observed.columns + located->first >= weight.numel()) {
-    return report;
+    return;
   }
   const Index index = reading.index_of(row * observed.columns + located->first);
   const at::Tensor element = element_at(weight, index);
@@ -59,10 +60,12 @@ Report report_weight(const Guarded& parameter, const Reading& reading,
   report.message = describe_error(parameter.name, index, found.item<double>(), located->second, 1);
   const bool repairs = parameter.guard->repairs();
   if (repairs && reading.may_repair) {
-    element.fill_(located->second);
-    Encoding mended = encode(as_matrix(reading.rows()), observed.code);
-    mended.is_from_device = observed.is_from_device;
-    report.repaired = expected.compare(mended, weight.scalar_type()).suspects.empty();
+    std::ignore = attempt([&] {
+      element.fill_(located->second);
+      Encoding mended = encode(as_matrix(reading.rows()), observed.code);
+      mended.is_from_device = observed.is_from_device;
+      report.repaired = expected.compare(mended, weight.scalar_type()).suspects.empty();
+    });
     if (!report.repaired) {
       element.copy_(found);
     }
@@ -70,7 +73,16 @@ Report report_weight(const Guarded& parameter, const Reading& reading,
   report.message += report.repaired ? " It has been put right to within rounding."
                     : repairs       ? " It could not be repaired: reload a checkpoint."
                                     : " Use on_mismatch=\"repair\" to put such an element right.";
-  return report;
+}
+
+// The checksums are those of the wrong value, and left as they are they would restore it.
+void accept_repair(const at::Tensor& weight) {
+  const auto holders = holders_of(weight);
+  if (attempt([&] { Backend::of(weight).accept({holders.begin(), holders.end()}); })) {
+    for (const Holder& holder : holders) {
+      holder.stored->after_write({}, /*will_be_announced=*/false);
+    }
+  }
 }
 
 }  // namespace
@@ -83,12 +95,17 @@ void conclude_step(const Guarded& parameter, const std::vector<Comparison>& comp
     if (mismatch.suspects.empty()) {
       continue;
     }
-    Report report = name.empty() ? report_weight(parameter, reading, expected, *observed, mismatch)
-                                 : report_rows(parameter.name + "." + name, diagnose(parameter),
-                                               mismatch, reading.unit);
+    // Whatever fails from here on, the report must still go out.
+    Report report = report_rows(name.empty() ? parameter.name : parameter.name + "." + name,
+                                mismatch, reading.unit);
+    std::ignore = attempt([&] { report.cause = diagnose(parameter); });
+    if (name.empty()) {
+      std::ignore = attempt([&, &predicted = expected, &found = *observed] {
+        locate_and_repair(report, parameter, reading, predicted, found, mismatch);
+      });
+    }
     if (report.repaired) {
-      const auto holders = holders_of(parameter.tensor);
-      Backend::of(parameter.tensor).accept({holders.begin(), holders.end()});
+      accept_repair(parameter.tensor);
     }
     parameter.guard->resolve(report);
     return;

@@ -142,7 +142,12 @@ void report_wrong(const Result& result, Report report, std::string_view explanat
   std::ignore = attempt([&] { evidence = evidence_of(result); });
   report.message += origin.is_late ? " Later operators may have read the wrong values." : "";
   if (guard.repairs()) {
-    const auto failure = attempt([&] { report.repaired = mend && !origin.is_late && mend(); });
+    const auto failure = attempt([&] {
+      if (mend && !origin.is_late && mend()) {
+        origin.write_back();
+        report.repaired = true;
+      }
+    });
     report.message += report.repaired ? " The result has been repaired."
                                       : fmt::format(" The result could not be repaired{}{}.",
                                                     failure ? ": " : "", failure.value_or(""));

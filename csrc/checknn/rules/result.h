@@ -55,6 +55,8 @@ struct Origin {
   std::optional<PrecisionSettings> settings = std::nullopt;
   // The program has gone on from its results, so mending them would mend nothing.
   bool is_late = false;
+  // Copies mended results back to the device. A repair is not done until then.
+  std::function<void()> write_back = [] {};
 
   // Rows that a check could not judge. Those of a checked layer count as unchecked, and the
   // others get a second run.

@@ -57,6 +57,9 @@ at::Tensor in_float64(const at::Tensor& tensor) {
 
 // For each value, whether it is one of those. The parts of a complex value race singly.
 at::Tensor is_among_values(const at::Tensor& values, const at::Tensor& those) {
+  if (c10::isIntegralType(values.scalar_type(), /*includeBool=*/true)) {
+    return at::isin(values.to(at::kLong), those.to(at::kLong));  // float64 would round them.
+  }
   const auto has_part = [&](at::Tensor (*part_of)(const at::Tensor&)) {
     const at::Tensor own = part_of(values.to(at::kComplexDouble).resolve_conj());
     const at::Tensor theirs = part_of(those.to(at::kComplexDouble).resolve_conj());

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "checknn/monitor/errors.h"
 #include "checknn/tensors/exposure.h"
 #include "checknn/tensors/guard.h"
 
@@ -92,16 +93,21 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
 
   const bool was_read = (history.reads & TensorHistory::unchecked) != 0;
   const bool has_spoiled = may_have_spoiled_gradients(circumstances);
-  outcome.restored = burst && guard_.repairs() && memory.restore(*burst, checksums, damaged);
+  std::ignore = attempt([&] {  // The report must go out even if a device has no room for this.
+    outcome.restored = burst && guard_.repairs() && memory.restore(*burst, checksums, damaged);
+    if (outcome.restored) {
+      baseline_.bind(tensor, memory);
+    }
+  });
   if (outcome.restored) {
-    baseline_.bind(tensor, memory);
     note_new_baseline(tensor);
   }
   std::string advice = "It changed in memory, and has been restored exactly.";
   if (!outcome.restored) {
-    advice = fmt::format(
-        "It changed in memory. {} Otherwise {}.", baseline_.is_sealed ? kSealCure : kEditCure,
-        burst ? "use on_mismatch=\"repair\" to restore it" : "reload a checkpoint");
+    advice = fmt::format("It changed in memory. {} Otherwise {}.",
+                         baseline_.is_sealed ? kSealCure : kEditCure,
+                         burst && !guard_.repairs() ? "use on_mismatch=\"repair\" to restore it"
+                                                    : "reload a checkpoint");
   } else if (has_spoiled && !is_like_rounding(memory.values(), *burst)) {
     advice += kSpoiledCure;
   } else {

@@ -84,6 +84,11 @@ def flipped_weight(trainer):
     return contextlib.nullcontext()
 
 
+def damaged_weight(trainer):
+    flip(trainer.model[0].weight, (3, 5), 22)
+    return contextlib.nullcontext()
+
+
 @pytest.mark.parametrize("upset", [without_fault, wrong_product, wrong_update, flipped_weight])
 @pytest.mark.parametrize("policy", ["raise", "log", "repair"])
 def test_any_copy_to_the_host_may_fail(device, upset, policy):
@@ -105,6 +110,31 @@ def test_any_copy_to_the_host_may_fail(device, upset, policy):
         if not failed:
             break
     assert number > 1
+
+
+@pytest.mark.parametrize("kind", ["download", "allocation"])
+@pytest.mark.parametrize("upset", [wrong_product, wrong_update, damaged_weight])
+def test_what_is_called_repaired_is_right_whatever_failed_on_the_way(device, upset, kind):
+    work = mlp(width=8, depth=1)
+    expected = Trainer(device, *work, torch.optim.SGD).run(3)
+    repairs_despite_failure = 0
+    for number in itertools.count(1):
+        trainer = Trainer(device, *work, torch.optim.SGD).protect(on_mismatch="repair", audit=0)
+        trainer.run()
+        with contextlib.suppress(checknn.ParityError, torch.OutOfMemoryError):
+            with upset(trainer), failing(kind, number) as failed:
+                trainer.step()
+                checknn.synchronize()
+            found, stats = trainer.run(), trainer.monitor.stats
+            if stats.faults > 0:
+                torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
+                repairs_despite_failure += len(failed)
+            else:  # Nothing is put right in silence.
+                assert stats.unchecked + stats.doubts > 0
+                assert not all(map(torch.equal, found, expected))
+        if not failed:
+            break
+    assert repairs_despite_failure > 0
 
 
 def errors_from_allocations(prepare):
@@ -157,3 +187,22 @@ def test_a_write_that_cannot_be_copied_first_ends_the_checks_of_other_threads(de
     done.wait()
     thread.join()
     assert (failed, monitor.stats.faults, monitor.stats.unchecked) == ([1], 0, 1)
+
+
+def test_a_write_that_cannot_be_copied_first_ends_no_check_of_other_memory(device):
+    x = torch.randn(8, 8).to(device)
+    for number in itertools.count(1):
+        weight = x.clone().requires_grad_()
+        with checknn.checking(on_mismatch="log", audit=0) as monitor:
+            weight.grad = x * 0
+            with checknn.inject(monitor, "forward", 0, add=1.0):
+                loss = (x @ weight).sum()
+            with (
+                failing("allocation", number) as failed,
+                contextlib.suppress(torch.OutOfMemoryError),
+            ):
+                loss.backward()
+        assert monitor.stats.faults == 1
+        if not failed:
+            break
+    assert number > 1

@@ -110,6 +110,19 @@ def test_a_race_excuses_only_values_that_were_given(two_threads, value, is_given
     assert monitor.stats.faults == (not is_given)
 
 
+def test_no_race_excuses_a_low_bit_of_a_large_integer(two_threads):
+    def flip_low_bit(result, *_operands):
+        result.numpy()[1] ^= 8
+
+    source = torch.tensor([1, 2, 3]) << 61
+    with (
+        broken_kernel("index_copy", flip_low_bit, calls=[0]),
+        checknn.checking(on_mismatch="log") as monitor,
+    ):
+        torch.ones(4, dtype=torch.long).index_copy(0, torch.tensor([0, 1, 1]), source)
+    assert monitor.stats.faults == 1
+
+
 def test_no_race_excuses_a_value_in_the_wrong_place_if_no_index_repeats(two_threads):
     def misplace(result, *_operands):
         result.numpy()[7] = result.numpy()[8]
