@@ -108,7 +108,7 @@ Stored::Outcome Stored::judge(const at::Tensor& tensor, const Memory& memory,
                          baseline_.is_sealed ? kSealCure : kEditCure,
                          burst && !guard_.repairs() ? "use on_mismatch=\"repair\" to restore it"
                                                     : "reload a checkpoint");
-  } else if (has_spoiled && !is_like_rounding(memory.values(), *burst)) {
+  } else if (has_spoiled && burst && !is_like_rounding(memory.values(), *burst)) {
     advice += kSpoiledCure;
   } else {
     report.repaired = true;
